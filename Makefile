@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DECLARED := $(filter-out fh/native_records.pxd,$(shell find fh ringbuf -name '*.pxd'))
+COMPILED := $(DECLARED) $(wildcard $(DECLARED:.pxd=.py)) ringbuf/native.h fh/records.py fh/enums.py setup.py
+
+.PHONY: install demo test lint bench clean
+
+install: .venv/built
+
+.venv/installed: pyproject.toml
+	test -d .venv || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ .venv/built
+
+# An extension hides the .py that it was built from, so an edit has no effect until this runs.
+.venv/built: $(COMPILED) | .venv/installed
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	touch $@
+
+demo: install
+	$(BIN)/fh demo
+
+test: install
+	$(BIN)/pytest $(ARGS)
+
+lint: install
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: install
+	@$(BIN)/python -m tools.bench $(ARGS)
+
+clean:
+	rm -rf build .venv/built fh/native_records.pxd
+	find fh ringbuf -name '*.so' -delete

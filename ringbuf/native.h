@@ -1,0 +1,20 @@
+/* What Cython cannot say: memory ordering, unaligned big-endian loads and prefetch. */
+#pragma once
+#include <endian.h>
+#include <stdint.h>
+#include <string.h>
+
+static inline uint64_t load_acquire(const uint64_t *p) { return __atomic_load_n(p, __ATOMIC_ACQUIRE); }
+static inline void store_release(uint64_t *p, uint64_t v) { __atomic_store_n(p, v, __ATOMIC_RELEASE); }
+
+/* Loads before this fence complete before loads after it. Free on x86; needed on ARM. */
+static inline void fence_acquire(void) { __atomic_thread_fence(__ATOMIC_ACQUIRE); }
+
+/* Stores before this fence are visible before stores after it. */
+static inline void fence_release(void) { __atomic_thread_fence(__ATOMIC_RELEASE); }
+
+static inline void prefetch(const void *p) { __builtin_prefetch(p, 1); }
+
+static inline uint16_t big16(const uint8_t *p) { uint16_t v; memcpy(&v, p, 2); return be16toh(v); }
+static inline uint32_t big32(const uint8_t *p) { uint32_t v; memcpy(&v, p, 4); return be32toh(v); }
+static inline uint64_t big64(const uint8_t *p) { uint64_t v; memcpy(&v, p, 8); return be64toh(v); }

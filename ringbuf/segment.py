@@ -1,0 +1,229 @@
+"""A named POSIX segment with one writer, who is whoever holds the kernel's lock on it."""
+
+import errno
+import fcntl
+import mmap
+import os
+import struct
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import posix_ipc
+
+from ringbuf.layout import ENTRY, HEADER, MAGIC, Layout, Shape
+
+DIRECTORY = Path("/dev/shm")
+MODE = 0o640
+MAX_DESCRIPTION_BYTES = 1 << 20
+_FLOCK = struct.Struct("hhqqi4x")
+
+
+class SegmentError(Exception):
+    """A segment cannot be made or opened; the message says why."""
+
+
+class SegmentMissing(SegmentError):
+    """There is no such segment, or its writer has not finished making it."""
+
+
+class SegmentBusy(SegmentError):
+    """Another writer is alive."""
+
+
+class Segment:
+    """A mapping of a segment. Arrays taken from it keep the memory mapped after `close`."""
+
+    def __init__(self, name: str, fd: int, layout: Layout, *, writable: bool, populate: bool) -> None:
+        self.name = name
+        self.layout = layout
+        self._file = os.fdopen(fd, "rb", buffering=0)
+        self._writable = writable
+        flags = mmap.MAP_SHARED | (mmap.MAP_POPULATE if populate else 0)
+        protection = mmap.PROT_READ | (mmap.PROT_WRITE if writable else 0)
+        self._bytes = np.frombuffer(mmap.mmap(fd, layout.size, flags, protection), np.uint8)
+        self.header = self._bytes[: HEADER.itemsize].view(HEADER)
+
+    @classmethod
+    def create(cls, name: str, layout: Layout) -> Self:
+        """Become the writer. A dead writer's segment is kept, contents and all, if its layout is the same."""
+        fd = _lock(name)
+        try:
+            if os.fstat(fd).st_size and not _holds(fd, name, layout):
+                # Readers may have it mapped, so it is replaced and never resized.
+                posix_ipc.unlink_shared_memory(name)
+                fd, old = _lock(name), fd
+                os.close(old)
+            os.fchmod(fd, MODE)
+            _reserve(fd, name, layout.size)
+        except BaseException:
+            os.close(fd)
+            raise
+        return cls(name, fd, layout, writable=True, populate=True)._stamp()
+
+    @classmethod
+    def private(cls, layout: Layout) -> Self:
+        """A nameless segment for a writer and readers in one process. Pages are taken as they are used."""
+        fd = os.memfd_create("ringbuf")
+        os.ftruncate(fd, layout.size)
+        _try_lock(fd)
+        return cls("", fd, layout, writable=True, populate=False)._stamp()
+
+    @classmethod
+    def open(cls, name: str, version: int, *, populate: bool = True) -> Self:
+        """Map read-only. `populate` takes every page fault now instead of during reads."""
+        try:
+            fd = posix_ipc.SharedMemory(name, read_only=True).fd
+        except posix_ipc.ExistentialError:
+            raise SegmentMissing(f"there is no segment {name}") from None
+        except posix_ipc.PermissionsError:
+            group = _group_of(DIRECTORY / name)
+            raise SegmentError(f"no permission to read {DIRECTORY / name}: join the group {group}") from None
+        try:
+            layout = _read_layout(fd, name, version)
+        except BaseException:
+            os.close(fd)
+            raise
+        return cls(name, fd, layout, writable=False, populate=populate)
+
+    def _stamp(self) -> Self:
+        layout = self.layout
+        preamble = np.frombuffer(layout.directory.tobytes() + layout.description, np.uint8)
+        self._bytes[HEADER.itemsize :][: len(preamble)] = preamble
+        self.header["version"] = layout.version
+        self.header["regions"] = len(layout.regions)
+        self.header["description_bytes"] = len(layout.description)
+        self.header["pid"] = os.getpid()
+        self.header["generation"] += 1
+        self.header["magic"] = MAGIC
+        return self
+
+    def region(self, name: str) -> np.ndarray:
+        """An array region as records; a ring or a table as bytes, for its reader or writer."""
+        region = self.layout.regions[name]
+        memory = self._bytes[self.layout.offset(name) :][: region.size]
+        return memory.view(region.dtype) if region.shape is Shape.ARRAY else memory
+
+    @property
+    def generation(self) -> int:
+        return int(self.header["generation"][0])
+
+    @property
+    def has_writer(self) -> bool:
+        """Whether a process holds the lock. It may still be frozen: the heartbeat tells that."""
+        asked = _FLOCK.pack(fcntl.F_RDLCK, os.SEEK_SET, 0, 0, 0)
+        return self._writable or _FLOCK.unpack(fcntl.fcntl(self._file, fcntl.F_OFD_GETLK, asked))[0] != fcntl.F_UNLCK
+
+    @property
+    def unlinked(self) -> bool:
+        return bool(self.name) and os.fstat(self._file.fileno()).st_nlink == 0
+
+    def close(self) -> None:
+        if self._writable and not self._file.closed:
+            # The mapping shares the open file, so closing alone would keep the lock.
+            fcntl.fcntl(self._file, fcntl.F_OFD_SETLK, _FLOCK.pack(fcntl.F_UNLCK, os.SEEK_SET, 0, 0, 0))
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __del__(self) -> None:
+        self._file.close()
+
+
+def names(prefix: str) -> list[str]:
+    return sorted(path.name for path in DIRECTORY.iterdir() if path.name.startswith(prefix))
+
+
+def remove(name: str) -> None:
+    """Unlink a segment, unless its writer is alive."""
+    with suppress(SegmentError):
+        fd = _lock(name)
+        posix_ipc.unlink_shared_memory(name)
+        os.close(fd)
+
+
+def _try_lock(fd: int) -> bool:
+    try:
+        fcntl.fcntl(fd, fcntl.F_OFD_SETLK, _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0))
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
+
+
+def _lock(name: str) -> int:
+    """Open or create the name, and lock what it then refers to."""
+    foreign = SegmentError(f"{DIRECTORY / name} belongs to another user: remove it, or choose another name")
+    while True:
+        try:
+            fd: int = posix_ipc.SharedMemory(name, posix_ipc.O_CREAT, MODE).fd
+        except posix_ipc.PermissionsError:
+            raise foreign from None
+        locked, status = _try_lock(fd), os.fstat(fd)
+        if locked and status.st_nlink and status.st_uid == os.geteuid():
+            return fd
+        pid = _read_header(fd)["pid"]
+        os.close(fd)
+        if not locked:
+            raise SegmentBusy(f"{name} already has a writer (pid {pid})")
+        if status.st_nlink:
+            raise foreign
+
+
+def _reserve(fd: int, name: str, size: int) -> None:
+    """Take the pages now: a sparse segment on a full file system would end in SIGBUS."""
+    try:
+        os.posix_fallocate(fd, 0, size)
+    except OSError as error:
+        posix_ipc.unlink_shared_memory(name)
+        if error.errno not in (errno.ENOSPC, errno.ENOMEM, errno.EFBIG):
+            raise
+        space = os.statvfs(DIRECTORY)
+        raise SegmentError(
+            f"{name} needs {round(size / 2**20 + 0.5)} MiB and {DIRECTORY} has "
+            f"{space.f_bavail * space.f_frsize >> 20} MiB free: enlarge it, or lower the capacities"
+        ) from None
+
+
+def _holds(fd: int, name: str, layout: Layout) -> bool:
+    try:
+        return _read_layout(fd, name, layout.version).description == layout.description
+    except SegmentError:
+        return False
+
+
+def _read_header(fd: int) -> np.void:
+    return np.frombuffer(os.pread(fd, HEADER.itemsize, 0).ljust(HEADER.itemsize, b"\0"), HEADER)[0]
+
+
+def _read_layout(fd: int, name: str, version: int) -> Layout:
+    header = _read_header(fd)
+    if header["magic"] == 0:
+        raise SegmentMissing(f"{name} is still being made")
+    if header["magic"] != MAGIC:
+        raise SegmentError(f"{name} is not one of our segments")
+    if header["version"] != version:
+        raise SegmentError(
+            f"{name} has format version {header['version']} and this program reads {version}: "
+            "run the same release on both sides"
+        )
+    start = HEADER.itemsize + int(header["regions"]) * ENTRY.itemsize
+    description = os.pread(fd, min(int(header["description_bytes"]), MAX_DESCRIPTION_BYTES), start)
+    try:
+        layout = Layout.parse(version, description)
+        if layout.size > os.fstat(fd).st_size:
+            raise ValueError("it is shorter than its description says")
+    except (ValueError, TypeError, IndexError, OverflowError, SyntaxError) as error:
+        raise SegmentError(f"{name} is damaged ({error}): restart its writer") from None
+    return layout
+
+
+def _group_of(path: Path) -> str:
+    try:
+        return path.group()
+    except KeyError:
+        return str(path.stat().st_gid)
