@@ -1,0 +1,57 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+
+from fh.book.books cimport Book, Books, Outcome
+from fh.book.hashmap cimport Entry, HashMap
+from fh.native_records cimport Counters, Event, Instrument, Status
+from ringbuf.native cimport Bytes
+from ringbuf.ring cimport RingWriter
+from ringbuf.table cimport Table
+
+cdef enum:
+    SYMBOL_BYTES = 48
+
+@cython.final
+cdef class Publisher:
+    cdef readonly object segment
+    cdef object memory
+    cdef Books books
+    cdef HashMap symbols
+    cdef RingWriter events
+    cdef RingWriter updates
+    cdef Table instruments
+    cdef Table images
+    cdef Table statuses
+    cdef Counters* counters
+    cdef uint64_t* heartbeat
+    cdef Event* context
+    cdef uint32_t* queue
+    cdef uint64_t queued
+    cdef bint wall_clock
+
+    cpdef void begin(self, int64_t ts_recv) noexcept nogil
+    cdef Event* draft(self, Event* event, uint8_t kind, uint32_t instrument) noexcept nogil
+    cdef Outcome publish(self, Event* event) noexcept nogil
+    cdef Outcome apply(self, Event* event) noexcept nogil
+    cdef void announce(self, Event* event) noexcept nogil
+    cpdef void flush(self) noexcept nogil
+
+    cdef uint32_t find(self, Bytes symbol, int64_t length) noexcept nogil
+    cdef bint is_listed(self, Bytes symbol, int64_t length) noexcept nogil
+    cdef uint32_t register(self, Bytes symbol, int64_t length, uint8_t channel, uint8_t size_decimals) noexcept nogil
+    cdef Instrument* instrument(self, uint32_t instrument) noexcept nogil
+    cdef Status* status(self, uint32_t instrument) noexcept nogil
+    cpdef void unlist(self, uint32_t instrument) noexcept nogil
+    cpdef void set_state(self, uint32_t instrument, uint8_t state) noexcept nogil
+    cpdef void clear(self, uint32_t instrument, uint64_t seq) noexcept nogil
+    cpdef void restate(self, uint32_t instrument, uint8_t statistic) noexcept nogil
+    cpdef void beat(self) noexcept nogil
+
+    cdef inline Entry* _symbol_entry(self, Bytes symbol, int64_t length) noexcept nogil
+    cdef void _set_listed(self, uint32_t instrument, bint listed) noexcept nogil
+    cdef void _tally(self, Book* book, int64_t change) noexcept nogil
+    cdef void _publish_state(self, uint32_t instrument) noexcept nogil
+    cdef void _fail(self, uint32_t instrument, Outcome outcome) noexcept nogil
+    cdef inline void _queue(self, uint32_t instrument) noexcept nogil
+    cdef inline int64_t _now(self) noexcept nogil
+    cdef inline void _commit_events(self, int64_t now) noexcept nogil

@@ -1,0 +1,318 @@
+"""The one writer of a feed's segment.
+
+A source calls `begin` for each datagram or batch, `publish` for each event in it, and then `flush`, which
+shows readers one image of each book that changed. `beat` tells readers that the source is alive and up to date.
+"""
+
+import numpy as np
+from cython import address, bint, cast, declare, pointer, sizeof
+from cython.cimports.fh import native_records as r
+from cython.cimports.fh.book import books as outcomes
+from cython.cimports.fh.book.books import APPLIED, Book, Books, Outcome
+from cython.cimports.fh.book.hashmap import Entry, HashMap, digest
+from cython.cimports.fh.book.publisher import SYMBOL_BYTES
+from cython.cimports.fh.book.status import reset_status, update_status
+from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE, STALL_NS
+from cython.cimports.fh.native_records import Counters, Event, ImageHead, Instrument, Status
+from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.libc.string import memcmp, memcpy, memset
+from cython.cimports.posix.time import CLOCK_MONOTONIC, CLOCK_REALTIME
+from cython.cimports.ringbuf.native import Bytes, address_of, clock_ns, prefetch, store_release
+from cython.cimports.ringbuf.ring import RingWriter
+from cython.cimports.ringbuf.table import Table
+
+from fh import records
+from fh.book.memory import allocate
+from ringbuf.segment import Segment
+
+
+class Publisher:
+    def __init__(self, segment: Segment, *, max_orders: int, max_levels: int, wall_clock: bool = True) -> None:
+        """Without `wall_clock`, a record is published at the moment it was received, and no beat is needed."""
+        self.segment = segment
+        self.events = RingWriter(segment, "events")
+        self.updates = RingWriter(segment, "updates")
+        self.instruments = Table(segment, "instruments")
+        self.images = Table(segment, "books")
+        self.statuses = Table(segment, "status")
+        self.counters = cast(pointer[Counters], address_of(segment.region("counters")))
+        self.heartbeat = cast(pointer[uint64_t], address_of(segment.header["heartbeat"]))
+        self.books = Books(self.images.count, segment.layout.facts["depth"], max_orders, max_levels)
+        self.symbols = HashMap(self.images.count * 3 // 2 + 1, sizeof(Entry))
+        self.memory = allocate(sizeof(Event) + self.images.count * sizeof(uint32_t))
+        self.context = cast(pointer[Event], address_of(self.memory))  # what each new event starts from
+        self.context.price = self.context.other_price = NO_PRICE
+        self.queue = cast(pointer[uint32_t], self.context + 1)
+        self.queued = 0
+        self.wall_clock = wall_clock
+        self._take_over()
+        if not wall_clock:
+            self.heartbeat[0] = INT64_MAX
+
+    def _take_over(self) -> None:
+        """Keep an earlier writer's instrument numbers, and nothing that it said about them."""
+        event = declare(Event)
+        self.draft(address(event), r.KIND_SYSTEM, NO_INSTRUMENT).code = r.SYSTEM_EVENT_WRITER_STARTED
+        self.announce(address(event))
+        self.counters.books_live = self.counters.books_syncing = self.counters.books_stale = 0
+        self.counters.channels = 0
+        for number in range(self.counters.instruments):
+            symbol: bytes = self.symbol(number)
+            self._symbol_entry(symbol, len(symbol)).value = number + 1
+            self._set_listed(number, False)
+            self.restate(number, r.STATISTIC_RESET)
+            self.announce(self.draft(address(event), r.KIND_CLEAR, number))
+            self._publish_state(number)
+        self.notify("")
+        self.flush()
+
+    # Events and images
+
+    def begin(self, ts_recv: int64_t) -> None:
+        self.context.ts_recv = ts_recv
+
+    def draft(self, event: pointer[Event], kind: uint8_t, instrument: uint32_t) -> pointer[Event]:
+        event[0] = self.context[0]
+        event.kind = kind
+        event.instrument = instrument
+        return event
+
+    def publish(self, event: pointer[Event]) -> Outcome:
+        """Apply an event and show it to readers. A book that it does not fit goes stale."""
+        outcome = self.apply(event)
+        self.announce(event)
+        return outcome
+
+    def apply(self, event: pointer[Event]) -> Outcome:
+        outcome: Outcome = APPLIED
+        if event.kind <= r.KIND_CLEAR:
+            outcome = self.books.apply(event)
+            book = self.books.all + event.instrument
+            if outcome != APPLIED:
+                self._fail(event.instrument, outcome)
+            elif book.changed and book.state != r.STATE_SYNCING:
+                self._queue(event.instrument)
+        has_status: bint = event.kind == r.KIND_EXECUTE or r.KIND_TRADE <= event.kind < r.KIND_INSTRUMENT
+        if has_status and not event.flags & r.FLAG_ONE_PARTICIPANT:
+            update_status(cast(pointer[Status], self.statuses.begin(event.instrument)), event)
+            self.statuses.end(event.instrument)
+        return outcome
+
+    def announce(self, event: pointer[Event]) -> None:
+        """Show an event to readers without applying it."""
+        if self.events.position - self.events.committed == self.events.slack:
+            self._commit_events(self._now())
+        cast(pointer[Event], self.events.append())[0] = event[0]
+
+    def flush(self) -> None:
+        if self.queued == 0 and self.events.position == self.events.committed:
+            return
+        now = self._now()
+        for index in range(self.queued):
+            instrument: uint32_t = self.queue[index]
+            book = self.books.all + instrument
+            book.changed = book.queued = False
+            image = cast(pointer[ImageHead], self.updates.append())
+            image.instrument = instrument
+            image.state = book.state
+            image.seq = book.seq
+            image.ts_event = book.ts_event
+            image.ts_recv = self.context.ts_recv
+            image.ts_publish = now
+            self.books.draw(book, image)
+            memcpy(self.images.begin(instrument), image, self.images.record_bytes)
+            self.images.end(instrument)
+        self.queued = 0
+        # Events go last: a reader who sees one then finds it in the book.
+        self.updates.commit()
+        self._commit_events(now)
+
+    def _queue(self, instrument: uint32_t) -> None:
+        if not self.books.all[instrument].queued:
+            self.books.all[instrument].queued = True
+            self.queue[self.queued] = instrument
+            self.queued += 1
+            prefetch(self.images.rows + instrument * self.images.stride)
+
+    def _now(self) -> int64_t:
+        return clock_ns(CLOCK_REALTIME) if self.wall_clock else self.context.ts_recv
+
+    def _commit_events(self, now: int64_t) -> None:
+        slots = cast(pointer[Event], self.events.slots)
+        for position in range(self.events.committed, self.events.position):
+            slots[position & self.events.mask].ts_publish = now
+        self.events.commit()
+
+    def _fail(self, instrument: uint32_t, outcome: Outcome) -> None:
+        if outcome == outcomes.ORDERS_FULL:
+            self.counters.orders_full += 1
+        elif outcome == outcomes.LEVELS_FULL:
+            self.counters.levels_full += 1
+        elif outcome == outcomes.INVALID_ORDER:
+            self.counters.invalid_orders += 1
+        elif self.books.all[instrument].state != r.STATE_STALE:  # in a stale book these are no news
+            self.counters.unknown_orders += outcome == outcomes.UNKNOWN_ORDER
+            self.counters.duplicate_orders += outcome == outcomes.DUPLICATE_ORDER
+            self.counters.overfills += outcome == outcomes.OVERFILL
+        self.set_state(instrument, r.STATE_STALE)
+
+    # Instruments
+
+    def find(self, symbol: Bytes, length: int64_t) -> uint32_t:
+        """NO_INSTRUMENT if the segment has never held the symbol."""
+        return self._symbol_entry(symbol, length).value - 1 if length <= SYMBOL_BYTES else NO_INSTRUMENT
+
+    def is_listed(self, symbol: Bytes, length: int64_t) -> bint:
+        number = self.find(symbol, length)
+        return number != NO_INSTRUMENT and self.books.all[number].listed
+
+    def register(self, symbol: Bytes, length: int64_t, channel: uint8_t, size_decimals: uint8_t) -> uint32_t:
+        """List a symbol, under its old number if it has one. NO_INSTRUMENT if there is no room."""
+        if length > SYMBOL_BYTES:
+            self.counters.out_of_range += 1
+            return NO_INSTRUMENT
+        entry = self._symbol_entry(symbol, length)
+        is_new: bint = entry.value == 0
+        if is_new and self.counters.instruments == self.instruments.count:
+            self.counters.instruments_full += 1
+            return NO_INSTRUMENT
+        number: uint32_t = self.counters.instruments if is_new else entry.value - 1
+        row = cast(pointer[Instrument], self.instruments.begin(number))
+        if is_new:
+            row.instrument = number
+            memset(row.symbol, 0, SYMBOL_BYTES)
+            memcpy(row.symbol, symbol, length)
+        row.channel = channel
+        row.size_decimals = size_decimals
+        self._set_listed(number, True)
+        if is_new:
+            entry.value = number + 1
+            status = cast(pointer[Status], self.statuses.begin(number))
+            status.instrument = number
+            reset_status(status)
+            self.statuses.end(number)
+            image = cast(pointer[ImageHead], self.images.begin(number))
+            image.instrument = number
+            self.books.draw(self.books.all + number, image)
+            self.images.end(number)
+            store_release(address(self.counters.instruments), number + 1)
+        return number
+
+    def unlist(self, instrument: uint32_t) -> None:
+        """The feed no longer carries it: its book is empty and stale until it is registered again."""
+        self.set_state(instrument, r.STATE_STALE)
+        self.clear(instrument, self.context.seq)
+        self._set_listed(instrument, False)
+
+    def instrument(self, instrument: uint32_t) -> pointer[Instrument]:
+        return cast(pointer[Instrument], self.instruments.peek(instrument))
+
+    def status(self, instrument: uint32_t) -> pointer[Status]:
+        return cast(pointer[Status], self.statuses.peek(instrument))
+
+    def _symbol_entry(self, symbol: Bytes, length: int64_t) -> pointer[Entry]:
+        key = digest(symbol, length)
+        collisions: uint32_t = 0
+        while True:
+            entry = self.symbols.find(key, collisions)
+            if entry.value == 0:
+                return entry
+            held = self.instrument(entry.value - 1)
+            if memcmp(held.symbol, symbol, length) == 0 and (length == SYMBOL_BYTES or held.symbol[length] == 0):
+                return entry
+            collisions += 1
+
+    def _set_listed(self, instrument: uint32_t, listed: bint) -> None:
+        book = self.books.all + instrument
+        self._tally(book, -1)
+        book.listed = listed
+        self._tally(book, 1)
+        cast(pointer[Instrument], self.instruments.begin(instrument)).listed = listed
+        self.instruments.end(instrument)
+
+    # States
+
+    def set_state(self, instrument: uint32_t, state: uint8_t) -> None:
+        book = self.books.all + instrument
+        if book.state != state:
+            self._tally(book, -1)
+            book.state = state
+            self._tally(book, 1)
+            self._publish_state(instrument)
+
+    def clear(self, instrument: uint32_t, seq: uint64_t) -> None:
+        event = declare(Event)
+        self.draft(address(event), r.KIND_CLEAR, instrument).seq = seq
+        self.publish(address(event))
+
+    def restate(self, instrument: uint32_t, statistic: uint8_t) -> None:
+        """Publish one of the statistics that have no value: NEW_DAY, RESET or PARTIAL."""
+        event = declare(Event)
+        self.draft(address(event), r.KIND_STATISTIC, instrument).code = statistic
+        self.publish(address(event))
+
+    def _tally(self, book: pointer[Book], change: int64_t) -> None:
+        if book.listed:
+            address(self.counters.books_stale)[book.state] += change  # the three are in State's order
+
+    def _publish_state(self, instrument: uint32_t) -> None:
+        event = declare(Event)
+        state: uint8_t = self.books.all[instrument].state
+        cast(pointer[Status], self.statuses.begin(instrument)).state = state
+        self.statuses.end(instrument)
+        self.draft(address(event), r.KIND_STATE, instrument).code = state
+        self.announce(address(event))
+        self._queue(instrument)
+
+    def beat(self) -> None:
+        """Call between batches, every BEAT_NS or so."""
+        now = clock_ns(CLOCK_MONOTONIC)
+        if self.heartbeat[0] and now - cast(int64_t, self.heartbeat[0]) > STALL_NS:
+            # Cursors may have reported every book stale in our absence.
+            for instrument in range(self.counters.instruments):
+                if self.books.all[instrument].state != r.STATE_STALE:
+                    self._publish_state(instrument)
+            self.flush()
+            now = clock_ns(CLOCK_MONOTONIC)
+        store_release(self.heartbeat, now)
+
+    # For sources written in plain Python
+
+    def add(self, symbol: bytes, size_decimals: int = 0) -> int:
+        """`register` a symbol and announce it."""
+        event = declare(Event)
+        number = self.register(symbol, len(symbol), 0, size_decimals)
+        if number != NO_INSTRUMENT:
+            self.announce(self.draft(address(event), r.KIND_INSTRUMENT, number))
+        return number
+
+    def symbol(self, instrument: int) -> bytes:
+        return self.instrument(instrument).symbol[:SYMBOL_BYTES].rstrip(b"\0")
+
+    def write(self, events: np.ndarray) -> bool:
+        """`publish` an array of events. False if any did not fit its book."""
+        events = np.array(events, records.EVENT, ndmin=1)
+        if (events["instrument"][events["kind"] < r.KIND_INSTRUMENT] >= self.counters.instruments).any():
+            raise ValueError("an event names an instrument that was never registered")
+        first = cast(pointer[Event], address_of(events))
+        fitted = True
+        for index in range(len(events)):
+            fitted &= self.publish(first + index) == APPLIED
+        return fitted
+
+    def notify(self, text: str) -> None:
+        """Replace what `fh status` shows as this feed's problems, a line each."""
+        Table(self.segment, "notice").write(0, (text.encode()[: records.NOTICE.itemsize],))
+
+    def count(self, counter: str, more: int = 1) -> None:
+        self.segment.region("counters")[counter] += more
+
+    def set_all_stale(self) -> None:
+        for instrument in range(self.counters.instruments):
+            self.set_state(instrument, r.STATE_STALE)
+        self.flush()
+
+    def close(self) -> None:
+        self.set_all_stale()
+        store_release(self.heartbeat, 0)
+        self.segment.close()

@@ -1,0 +1,103 @@
+"""Applies events to an instrument's status row."""
+
+from cython import pointer, sizeof
+from cython.cimports.fh import native_records as r
+from cython.cimports.fh.constants import NO_PRICE
+from cython.cimports.fh.native_records import Event, Status
+from cython.cimports.libc.stdint import INT64_MAX, int64_t
+from cython.cimports.libc.string import memset
+
+
+def reset_status(status: pointer[Status]) -> None:
+    instrument, state = status.instrument, status.state
+    memset(status, 0, sizeof(Status))
+    status.instrument, status.state = instrument, state
+    status.previous_close = status.tick_size = status.upper_band = status.lower_band = NO_PRICE
+    _start_day(status)
+
+
+def _start_day(status: pointer[Status]) -> None:
+    status.last_price = status.open = status.high = status.low = status.close = NO_PRICE
+    status.settlement = status.vwap = status.reference_price = status.near_price = status.far_price = NO_PRICE
+    status.ts_last_trade = status.last_size = status.volume = status.imbalance_size = status.paired_size = 0
+    status.imbalance_side = status.cross = status.partial = 0
+
+
+def update_status(status: pointer[Status], event: pointer[Event]) -> None:
+    if event.kind in (r.KIND_TRADE, r.KIND_EXECUTE):
+        _trade(status, event)
+    elif event.kind == r.KIND_TRADE_CANCEL:
+        status.volume = max(0, status.volume - event.size)
+    elif event.kind == r.KIND_STATISTIC:
+        _statistic(status, event)
+    elif event.kind == r.KIND_IMBALANCE:
+        status.imbalance_side = event.side
+        status.cross = event.code
+        status.reference_price = event.price
+        status.imbalance_size = event.size
+        status.near_price = event.other_price
+        status.paired_size = event.other_size
+    elif event.kind == r.KIND_TRADING_STATUS:
+        status.trading_status = event.code
+    elif event.kind == r.KIND_SHORT_SALE:
+        status.short_sale = event.code
+    elif event.kind == r.KIND_PRICE_BAND:
+        status.price_band = event.code
+        status.lower_band = event.price
+        status.upper_band = event.other_price
+    elif event.kind == r.KIND_SESSION:
+        status.session = event.code
+    status.ts_event = event.ts_event
+
+
+def _trade(status: pointer[Status], event: pointer[Event]) -> None:
+    price: int64_t = event.price
+    if event.sets & r.SETS_VOLUME:
+        status.volume += min(event.size, INT64_MAX - status.volume)
+    if price == NO_PRICE:
+        return
+    if event.sets & r.SETS_LAST:
+        status.last_price = price
+        status.last_size = event.size
+        status.ts_last_trade = event.ts_event
+    if event.sets & r.SETS_OPEN or (event.sets & r.SETS_LAST and status.open == NO_PRICE):
+        status.open = price
+    if event.sets & r.SETS_HIGH or (event.sets & r.SETS_RANGE and (status.high == NO_PRICE or price > status.high)):
+        status.high = price
+    if event.sets & r.SETS_LOW or (event.sets & r.SETS_RANGE and price < status.low):
+        status.low = price
+
+
+def _statistic(status: pointer[Status], event: pointer[Event]) -> None:
+    if event.code == r.STATISTIC_OPEN:
+        status.open = event.price
+    elif event.code == r.STATISTIC_HIGH:
+        status.high = event.price
+    elif event.code == r.STATISTIC_LOW:
+        status.low = event.price
+    elif event.code == r.STATISTIC_CLOSE:
+        status.close = event.price
+    elif event.code == r.STATISTIC_PREVIOUS_CLOSE:
+        status.previous_close = event.price
+    elif event.code == r.STATISTIC_LAST:
+        status.last_price = event.price
+        status.last_size = event.size
+        status.ts_last_trade = event.ts_event
+    elif event.code == r.STATISTIC_VOLUME:
+        status.volume = event.size
+    elif event.code == r.STATISTIC_OPEN_INTEREST:
+        status.open_interest = event.size
+    elif event.code == r.STATISTIC_FAR_PRICE:
+        status.far_price = event.price
+    elif event.code == r.STATISTIC_SETTLEMENT:
+        status.settlement = event.price
+    elif event.code == r.STATISTIC_VWAP:
+        status.vwap = event.price
+    elif event.code == r.STATISTIC_TICK_SIZE:
+        status.tick_size = event.price
+    elif event.code == r.STATISTIC_NEW_DAY:
+        _start_day(status)
+    elif event.code == r.STATISTIC_RESET:
+        reset_status(status)
+    elif event.code == r.STATISTIC_PARTIAL:
+        status.partial = True

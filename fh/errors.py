@@ -1,0 +1,24 @@
+"""Errors that are the user's to mend. Each message is one line that names the cause."""
+
+
+class Error(Exception):
+    """The base of every error that fh raises on purpose."""
+
+
+class NotRunning(Error):
+    """No instance of that name is running."""
+
+
+class Overrun(Error):
+    """The writer lapped a cursor. The cursor has skipped `lost` records and can be polled again."""
+
+    def __init__(self, lost: int) -> None:
+        super().__init__(lost)
+        self.lost = lost
+
+    def __str__(self) -> str:
+        return f"the reader fell behind and lost {self.lost} records"
+
+
+class ConfigError(Error):
+    """A setting is wrong, so starting again would not help."""

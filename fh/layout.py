@@ -1,0 +1,48 @@
+"""Which segments an instance has, and what each holds."""
+
+import re
+
+import numpy as np
+
+from fh import records
+from ringbuf.layout import Layout, Region, Shape
+
+FORMAT_VERSION = 1
+MAX_CHANNELS = 256
+PREFIX = "fh."
+NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+
+PROCESS = np.dtype([("feed", "S64"), ("role", "S16"), ("pid", "u8"), ("restarts", "u8")])
+
+
+def instance_segment(instance: str) -> str:
+    return f"{PREFIX}{instance}"
+
+
+def feed_segment(instance: str, feed: str) -> str:
+    return f"{PREFIX}{instance}.{feed}"
+
+
+def instance_layout(feeds: list[str], processes: int) -> Layout:
+    """The supervisor's segment. Its heartbeat is non-zero once readers may attach."""
+    return Layout(FORMAT_VERSION, {"processes": Region(Shape.ARRAY, PROCESS, processes)}, {"feeds": feeds})
+
+
+def feed_layout(*, source: str, depth: int, instruments: int, events: int, updates: int) -> Layout:
+    image = records.image_dtype(depth)
+    regions = {
+        "counters": Region(Shape.ARRAY, records.COUNTERS, 1),
+        "channels": Region(Shape.ARRAY, records.CHANNEL_COUNTERS, MAX_CHANNELS),
+        "lines": Region(Shape.ARRAY, records.LINE_COUNTERS, 2 * MAX_CHANNELS),
+        "notice": Region(Shape.TABLE, records.NOTICE, 1),
+        "instruments": Region(Shape.TABLE, records.INSTRUMENT, instruments),
+        "status": Region(Shape.TABLE, records.STATUS, instruments),
+        "books": Region(Shape.TABLE, image, instruments),
+        "updates": Region(Shape.RING, image, _power_of_two(updates)),
+        "events": Region(Shape.RING, records.EVENT, _power_of_two(events)),
+    }
+    return Layout(FORMAT_VERSION, regions, {"source": source, "depth": depth})
+
+
+def _power_of_two(at_least: int) -> int:
+    return 1 << (max(at_least, 16) - 1).bit_length()

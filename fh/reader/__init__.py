@@ -1,0 +1,1 @@
+"""What a strategy imports. Loads no venue or command code."""

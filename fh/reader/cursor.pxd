@@ -1,0 +1,24 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from fh.reader.mapping cimport Mapping
+from ringbuf.ring cimport RingReader
+
+cdef enum:
+    SPIN_NS = 200_000
+    NAP_NS = 50_000
+    SIGNAL_CHECK_NS = 20_000_000
+
+@cython.final
+cdef class Cursor:
+    cdef readonly object dtype
+    cdef object _feed
+    cdef str _name
+    cdef Mapping _mapping
+    cdef RingReader _ring
+    cdef object _empty
+    cdef object _notices
+    cdef bint _told
+
+    cpdef object poll(self, object out=*)
+    cdef void _pause(self, int64_t began, int64_t until) noexcept nogil

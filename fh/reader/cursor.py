@@ -1,0 +1,131 @@
+"""A reader's place in one of a feed's two rings."""
+
+import time
+from typing import TYPE_CHECKING
+
+import numpy as np
+from cython import NULL, address, declare, nogil
+from cython.cimports.cpython.exc import PyErr_CheckSignals
+from cython.cimports.fh.reader.arrays import data_of, head_of, import_array, new_array, room_in
+from cython.cimports.fh.reader.cursor import NAP_NS, SIGNAL_CHECK_NS, SPIN_NS
+from cython.cimports.fh.reader.mapping import Mapping, is_beating
+from cython.cimports.libc.stdint import INT64_MAX, int64_t
+from cython.cimports.posix.time import CLOCK_MONOTONIC, nanosleep, timespec
+from cython.cimports.ringbuf.native import clock_ns
+from cython.cimports.ringbuf.ring import RingReader
+
+from fh.enums import Kind, State
+from fh.errors import Overrun
+from fh.records import NO_PRICE
+
+if TYPE_CHECKING:
+    from fh.reader.feed import Feed
+
+import_array()
+
+
+class Cursor:
+    """From `Feed.events` or `Feed.updates`. Use it from one thread at a time.
+
+    If the writer dies or freezes, the cursor itself supplies a stale record for each book.
+    """
+
+    def __init__(self, feed: "Feed", name: str, start: str) -> None:
+        if start not in ("now", "oldest"):
+            raise ValueError(f'start must be "now" or "oldest", not {start!r}')
+        self._feed = feed
+        self._name = name
+        self._told = False
+        self._notices: np.ndarray | None = None
+        self._enter(feed._current())
+        if start == "oldest":
+            self._ring.rewind()
+
+    def poll(self, out: np.ndarray | None = None) -> np.ndarray:
+        """The records since the last call, perhaps none. With `out`, as many as fit, in a view of it.
+
+        Raises Overrun if the writer has lapped the cursor; the next call carries on.
+        """
+        room: int64_t = self._ring.kept if out is None else room_in(out, self.dtype)
+        if room == 0:
+            raise ValueError("out must be like numpy.empty(n, cursor.dtype), with n at least 1")
+        count: int64_t = self._ring.available()
+        if count == 0 or self._told:
+            if not self._told and is_beating(self._mapping.heartbeat):
+                return self._empty
+            if count == 0 or self._notices is not None:
+                return self._without_writer(out, room)
+            self._told = False
+        count = min(count, room)
+        batch = new_array(self.dtype, count) if out is None else head_of(out, self.dtype, count)
+        count = self._ring.copy(data_of(batch), count)
+        if count < 0:
+            raise Overrun(-count)
+        return batch
+
+    def wait(self, timeout: float | None = None, out: np.ndarray | None = None) -> np.ndarray:
+        """`poll`, but waits up to `timeout` seconds for a record. It spins for 200 µs, then naps 50 µs at a time."""
+        began = clock_ns(CLOCK_MONOTONIC)
+        deadline: int64_t = INT64_MAX if timeout is None or timeout > 1e9 else began + round(timeout * 1e9)
+        while True:
+            batch = self.poll(out)
+            if batch is not self._empty:
+                return batch
+            now = clock_ns(CLOCK_MONOTONIC)
+            if now >= deadline:
+                return batch
+            with nogil:
+                self._pause(began, min(deadline, now + SIGNAL_CHECK_NS))
+            PyErr_CheckSignals()
+
+    def _pause(self, began: int64_t, until: int64_t) -> None:
+        nap = declare(timespec)
+        nap.tv_sec, nap.tv_nsec = 0, NAP_NS
+        while not self._ring.available():
+            now = clock_ns(CLOCK_MONOTONIC)
+            if now >= until:
+                return
+            if now - began > SPIN_NS:
+                nanosleep(address(nap), NULL)
+
+    def _enter(self, mapping: Mapping) -> None:
+        self._mapping = mapping
+        self._ring = RingReader(mapping.segment, self._name)
+        self.dtype: np.dtype = self._ring.dtype
+        self._empty = np.empty(0, self.dtype)
+        self._told = False
+
+    def _without_writer(self, out: np.ndarray | None, room: int) -> np.ndarray:
+        """The ring is drained and its writer is or was absent: say so once, then look for a new segment."""
+        mapping: Mapping = self._feed._current()
+        if not self._told:
+            self._told = True
+            self._notices = self._stale_records()
+        if self._notices is not None:
+            batch, rest = self._notices[:room], self._notices[room:]
+            self._notices = rest if len(rest) else None
+            if out is not None:
+                out[: len(batch)] = batch
+                batch = out[: len(batch)]
+            return batch
+        if mapping is not self._mapping:
+            self._enter(mapping)
+            self._ring.rewind(0)
+        elif self._mapping.alive:
+            self._told = False
+        return self._empty
+
+    def _stale_records(self) -> np.ndarray | None:
+        if self._mapping.segment.header["heartbeat"][0] == 0:
+            return None  # a writer that stops cleanly has said so itself
+        images = self._mapping.rows(self._mapping.images)
+        images["state"] = State.STALE
+        images["ts_publish"] = time.time_ns()
+        if self._name == "updates" or not len(images):
+            return images if len(images) else None
+        events = np.zeros(len(images), self.dtype)
+        events["kind"], events["code"] = Kind.STATE, State.STALE
+        events["price"] = events["other_price"] = NO_PRICE
+        for field in ("instrument", "seq", "ts_publish"):
+            events[field] = images[field]
+        return events

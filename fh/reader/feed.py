@@ -1,0 +1,113 @@
+"""One feed of a running instance."""
+
+import difflib
+import time
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+
+from fh.enums import State
+from fh.layout import FORMAT_VERSION
+from fh.reader.book import Book
+from fh.reader.cursor import Cursor
+from fh.reader.mapping import Mapping
+from fh.units import printable
+from ringbuf.segment import Segment, SegmentMissing
+
+RETRY_SECONDS = 0.005
+MAX_SUGGESTED_FROM = 50_000
+
+
+class Feed:
+    """From `market[name]`. It follows its writer through restarts, and into a new segment."""
+
+    def __init__(self, name: str, segment: Segment) -> None:
+        self.name = name
+        self._looked_at = 0.0
+        self._enter(segment)
+
+    def book(self, symbol: str, timeout: float | None = None) -> Book:
+        """Raises KeyError for an unknown symbol, after waiting up to `timeout` seconds for it to appear."""
+        deadline = time.monotonic() + (timeout or 0)
+        while True:
+            with suppress(KeyError):
+                return Book(self, symbol)
+            if time.monotonic() >= deadline:
+                near = difflib.get_close_matches(symbol.upper(), self._symbols[:MAX_SUGGESTED_FROM], 1)
+                hint = f"did you mean {near[0]}?" if near else f"it has {len(self._symbols)} symbols so far"
+                raise KeyError(f"{self.name} has no symbol {symbol}: {hint}")
+            time.sleep(RETRY_SECONDS)
+
+    def books(self) -> np.ndarray:
+        """Every book's image. Row n is instrument n's; each row is consistent in itself."""
+        mapping = self._current()
+        return mapping.rows(mapping.images)
+
+    def instruments(self) -> np.ndarray:
+        """Row n describes instrument n."""
+        mapping = self._current()
+        return mapping.rows(mapping.instruments)
+
+    def symbol(self, instrument: int) -> str:
+        """The symbol that an instrument number in a record stands for."""
+        self._current()
+        if instrument >= len(self._symbols):
+            self._catch_up()
+        if not 0 <= instrument < len(self._symbols):
+            raise KeyError(f"{self.name} has no instrument {instrument}")
+        return self._symbols[instrument]
+
+    def events(self, start: Literal["now", "oldest"] = "now") -> Cursor:
+        """A cursor on every message."""
+        return Cursor(self, "events", start)
+
+    def updates(self, start: Literal["now", "oldest"] = "now") -> Cursor:
+        """A cursor on every book image."""
+        return Cursor(self, "updates", start)
+
+    @property
+    def state(self) -> State:
+        """LIVE when the feed has books, all are live, and every channel is heard."""
+        mapping = self._current()
+        counters = mapping.segment.region("counters")[0]
+        flowing = mapping.segment.region("channels")["flowing"][: counters["channels"]]
+        if not mapping.alive or counters["books_stale"]:
+            return State.STALE
+        return (
+            State.LIVE if counters["books_live"] and not counters["books_syncing"] and flowing.all() else State.SYNCING
+        )
+
+    def __repr__(self) -> str:
+        return f"<Feed {self.name}>"
+
+    def _enter(self, segment: Segment) -> None:
+        self._mapping = Mapping(segment)
+        self._symbols: list[str] = []
+        self._decimals = bytearray()
+        self._numbers: dict[str, int] = {}
+
+    def _current(self) -> Mapping:
+        mapping = self._mapping
+        if mapping.closed:
+            raise ValueError(f"the market that {self.name} came from is closed")
+        if not mapping.alive and time.monotonic() - self._looked_at > RETRY_SECONDS:
+            self._looked_at = time.monotonic()
+            if mapping.segment.unlinked:
+                with suppress(SegmentMissing):
+                    self._enter(Segment.open(mapping.segment.name, FORMAT_VERSION))
+                    mapping.close()
+        return self._mapping
+
+    def _number(self, symbol: str) -> int | None:
+        if symbol not in self._numbers:
+            self._catch_up()
+        return self._numbers.get(symbol)
+
+    def _catch_up(self) -> None:
+        known = len(self._symbols)
+        rows = self._mapping.rows(self._mapping.instruments, known)
+        symbols = [printable(symbol) for symbol in rows["symbol"].tolist()]
+        self._decimals[known:] = rows["size_decimals"].tobytes()
+        self._symbols[known:] = symbols
+        self._numbers.update(zip(symbols, range(known, known + len(symbols)), strict=True))

@@ -1,0 +1,83 @@
+"""One read-only mapping of a feed's segment, and whole copies of its rows."""
+
+import time
+
+import numpy as np
+from cython import address, bint, cast, pointer
+from cython.cimports.fh.native_records import STATE_STALE, Counters, ImageHead
+from cython.cimports.fh.reader.mapping import is_beating
+from cython.cimports.libc.stdint import uint8_t, uint64_t
+from cython.cimports.libc.string import memcpy
+from cython.cimports.ringbuf.native import address_of, load_acquire
+from cython.cimports.ringbuf.table import Table
+
+from fh.records import NO_PRICE, STATUS_PRICES
+from ringbuf.segment import Segment
+
+PATIENCE = 0.5
+
+
+class Mapping:
+    def __init__(self, segment: Segment) -> None:
+        self.segment = segment
+        self.instruments = Table(segment, "instruments")
+        self.images = Table(segment, "books")
+        self.statuses = Table(segment, "status")
+        self.counters = cast(pointer[Counters], address_of(segment.region("counters")))
+        self.heartbeat = cast(pointer[uint64_t], address_of(segment.header["heartbeat"]))
+        self.never = 0
+        self.closed = False
+        self.blanks = {
+            self.images: _blank(self.images.dtype, ("bid_price", "ask_price")),
+            self.statuses: _blank(self.statuses.dtype, STATUS_PRICES),
+        }
+
+    @property
+    def alive(self) -> bool:
+        return is_beating(self.heartbeat)
+
+    @property
+    def count(self) -> int:
+        return min(load_acquire(address(self.counters.instruments)), self.instruments.count)
+
+    def copy(self, table: Table, row: uint64_t, out: pointer[uint8_t], alive: bint) -> None:
+        """A whole row, marked stale unless `alive`.
+
+        Ask whether the writer is alive first: asked afterwards, its successor could vouch for a dead one's row.
+        """
+        deadline = 0.0
+        while not table.copy(row, out):
+            deadline = deadline or time.monotonic() + PATIENCE
+            if not is_beating(self.heartbeat) or time.monotonic() > deadline:
+                if table in self.blanks:
+                    memcpy(out, address_of(self.blanks[table]), table.record_bytes)
+                    cast(pointer[ImageHead], out).instrument = row
+                else:  # an instrument's symbol never changes once it is counted
+                    memcpy(out, table.peek(row), table.record_bytes)
+                return
+            time.sleep(0)
+        if not alive:
+            cast(pointer[ImageHead], out).state = STATE_STALE  # a status row begins the same way
+
+    def rows(self, table: Table, first: int = 0) -> np.ndarray:
+        """Every instrument's row, from `first` on."""
+        alive: bint = table is self.instruments or is_beating(self.heartbeat)
+        start: uint64_t = first
+        rows = np.empty(self.count - first, table.dtype)
+        out = address_of(rows)
+        for index in range(len(rows)):
+            self.copy(table, start + index, out + index * table.record_bytes, alive)
+        return rows
+
+    def close(self) -> None:
+        """Send every handle to its slow path. The memory stays mapped until the last of them is gone."""
+        self.closed = True
+        self.heartbeat = address(self.never)
+        self.segment.close()
+
+
+def _blank(dtype: np.dtype, prices: tuple[str, ...]) -> np.ndarray:
+    blank = np.zeros(1, dtype)
+    for name in prices:
+        blank[name] = NO_PRICE
+    return blank

@@ -1,0 +1,83 @@
+"""Finding a running instance."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Self
+
+from fh.errors import Error, NotRunning
+from fh.layout import FORMAT_VERSION, NAME, PREFIX, feed_segment, instance_segment
+from fh.reader.feed import RETRY_SECONDS, Feed
+from ringbuf import segment as segments
+from ringbuf.segment import Segment, SegmentError, SegmentMissing
+
+
+class Market(Mapping[str, Feed]):
+    """An instance's feeds, by name. Closing it ends the use of every handle that came from it."""
+
+    def __init__(self, name: str, feeds: dict[str, Feed]) -> None:
+        self.name = name
+        self._feeds = feeds
+
+    def __getitem__(self, feed: str) -> Feed:
+        if feed not in self._feeds:
+            raise KeyError(f"{self.name} has no feed {feed}: it has {', '.join(self._feeds)}")
+        return self._feeds[feed]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._feeds)
+
+    def __len__(self) -> int:
+        return len(self._feeds)
+
+    def __repr__(self) -> str:
+        return f"<Market {self.name}: {', '.join(self._feeds)}>"
+
+    def close(self) -> None:
+        for feed in self._feeds.values():
+            feed._mapping.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def attach(name: str, timeout: float | None = None) -> Market:
+    """Map the instance whose config has this `name`, read-only.
+
+    Raises NotRunning, after waiting up to `timeout` seconds for it to start.
+    """
+    deadline = time.monotonic() + (timeout or 0)
+    while True:
+        try:
+            with open_instance(name) as instance:
+                feeds = instance.layout.facts["feeds"]
+            return Market(name, {f: Feed(f, Segment.open(feed_segment(name, f), FORMAT_VERSION)) for f in feeds})
+        except SegmentMissing:
+            if time.monotonic() >= deadline:
+                others = ", ".join(running())
+                hint = f"running: {others}" if others else "no instance is; start one with `fh run CONFIG`"
+                raise NotRunning(f"{name} is not running ({hint})") from None
+        except SegmentError as error:
+            raise Error(str(error)) from None
+        time.sleep(RETRY_SECONDS)
+
+
+def open_instance(name: str) -> Segment:
+    """The supervisor's segment, once it is ready for readers."""
+    if NAME.fullmatch(name):
+        instance = Segment.open(instance_segment(name), FORMAT_VERSION)
+        if instance.has_writer and instance.header["heartbeat"][0]:
+            return instance
+        instance.close()
+    raise SegmentMissing(f"{name} is not running")
+
+
+def running() -> Iterator[str]:
+    for segment in segments.names(PREFIX):
+        name = segment.removeprefix(PREFIX)
+        with suppress(SegmentError):
+            open_instance(name).close()
+            yield name

@@ -1,0 +1,86 @@
+"""A feed's health and counters as plain data, all read from shared memory."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from fh.reader.feed import Feed
+from fh.reader.market import Market, open_instance
+from fh.units import printable
+from ringbuf.ring import RingReader
+from ringbuf.segment import SegmentError
+from ringbuf.table import Table
+
+ALARMS = {
+    "gaps": "messages were lost on both lines",
+    "upstream_gaps": "the vendor reports that it lost messages",
+    "instruments_full": "no room for a new instrument: raise max_instruments",
+    "orders_full": "no room for a new order, so its book is not live: raise max_orders",
+    "levels_full": "no room for a new price level, so its book is not live: raise max_levels",
+    "wrong_numbering": "the server numbers its order messages the other way: change wire.order_types",
+    "wrong_format": "messages of another kind of feed are arriving: check format",
+    "unknown_orders": "a message named an order that is not in its book",
+    "duplicate_orders": "an order was added twice",
+    "overfills": "more was taken from an order than it had",
+    "invalid_orders": "an order had no side, or an impossible size",
+    "unknown_books": "messages name book ids that have not been described",
+    "out_of_range": "a price or size did not fit, and was left out",
+    "malformed": "malformed messages are arriving",
+    "recovery_overflows": "messages outlasted the wait for a snapshot: raise recovery_buffer if books do not heal",
+}
+
+
+def market_report(market: Market) -> dict[str, Any]:
+    feeds = {name: feed_report(feed) | {"processes": {}} for name, feed in market.items()}
+    pid = None
+    with suppress(SegmentError), open_instance(market.name) as instance:
+        pid = int(instance.header["pid"][0])
+        for process in map(_plain, instance.region("processes")):
+            if process["feed"] in feeds:
+                feeds[process.pop("feed")]["processes"][process.pop("role")] = process
+    return {"name": market.name, "pid": pid, "feeds": feeds}
+
+
+def feed_report(feed: Feed) -> dict[str, Any]:
+    segment = feed._current().segment
+    counters = _plain(segment.region("counters")[0])
+    channels = [_plain(row) for row in segment.region("channels")[: counters.pop("channels")]]
+    for number, channel in enumerate(channels):
+        lines = map(_plain, segment.region("lines")[2 * number : 2 * number + 2])
+        channel["flowing"] = bool(channel["flowing"])
+        channel["lines"] = {side: line for side, line in zip("ab", lines, strict=True) if line["address"]}
+    notice = Table(segment, "notice").read(0)
+    heartbeat = int(segment.header["heartbeat"][0])
+    return {
+        "pid": int(segment.header["pid"][0]),
+        "state": feed.state.name.lower(),
+        **segment.layout.facts,
+        "generation": segment.generation,
+        "heartbeat_age": round((time.monotonic_ns() - heartbeat) / 1e9, 3) if heartbeat else None,
+        "problems": [] if notice is None else [printable(line) for line in notice["text"].splitlines()],
+        "events": RingReader(segment, "events").written,
+        "updates": RingReader(segment, "updates").written,
+        "gaps": sum(channel["gaps"] for channel in channels),
+        "messages_lost": sum(channel["messages_lost"] for channel in channels),
+        **counters,
+        "channels": channels,
+    }
+
+
+def alarms(report: dict[str, Any]) -> Iterator[tuple[str, int, str]]:
+    """Each counter that should stay at zero: its name, its value, and what it means."""
+    for counter, meaning in ALARMS.items():
+        yield counter, report[counter], meaning
+    for channel in report["channels"]:
+        for line in channel["lines"].values():
+            address = line["address"]
+            yield (f"{address} kernel_drops", line["kernel_drops"], "a socket overflowed: raise receive_buffer_bytes")
+            yield f"{address} malformed", line["malformed"], "malformed datagrams are arriving"
+
+
+def _plain(record: np.void) -> dict[str, Any]:
+    values = (printable(value) if isinstance(value, bytes) else value for value in record.item())
+    return dict(zip(record.dtype.names or (), values, strict=True))

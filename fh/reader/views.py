@@ -1,0 +1,100 @@
+"""Records as the plain data that commands print."""
+
+from enum import IntEnum, IntFlag
+from typing import Any
+
+import numpy as np
+
+from fh import enums
+from fh.enums import Kind, State
+from fh.reader.feed import Feed
+from fh.records import NO_INSTRUMENT, NO_PRICE, STATUS_PRICES
+from fh.units import printable, to_text
+
+CODES: dict[int, type[IntEnum] | type[IntFlag]] = {
+    Kind.ADD: enums.Session,
+    Kind.STATISTIC: enums.Statistic,
+    Kind.IMBALANCE: enums.Cross,
+    Kind.TRADING_STATUS: enums.TradingStatus,
+    Kind.SHORT_SALE: enums.ShortSale,
+    Kind.PRICE_BAND: enums.PriceBand,
+    Kind.SESSION: enums.Session,
+    Kind.STATE: State,
+    Kind.GAP: enums.GapOrigin,
+    Kind.SYSTEM: enums.SystemEvent,
+}
+ENUMS: dict[str, type[IntEnum] | type[IntFlag]] = {
+    "kind": Kind,
+    "side": enums.Side,
+    "flags": enums.Flag,
+    "sets": enums.Sets,
+    "participant": enums.Participant,
+    "other_participant": enums.Participant,
+    "condition": enums.QuoteCondition,
+    "settlement": enums.Settlement,
+    "trade_through": enums.TradeThrough,
+    "extended_hours": enums.ExtendedHours,
+    "sro": enums.Sro,
+    "volume_update": enums.VolumeUpdate,
+}
+
+
+def levels(image: np.void, side: str) -> list[tuple[int, int, int]]:
+    """The price, size and orders of each level that is in use, on side "bid" or "ask"."""
+    columns = (image[f"{side}_{column}"].tolist() for column in ("price", "size", "orders"))
+    return [level for level in zip(*columns, strict=True) if level[1]]
+
+
+def image_view(feed: Feed, image: np.void) -> dict[str, Any]:
+    symbol, decimals = _identify(feed, image)
+    view: dict[str, Any] = {"symbol": symbol, "state": _name(State, int(image["state"]))}
+    for side in ("bid", "ask"):
+        view[f"{side}s"] = [[to_text(price), to_text(size, decimals), n] for price, size, n in levels(image, side)]
+    return view | {field: int(image[field]) for field in ("seq", "ts_event", "ts_recv")}
+
+
+def book_view(feed: Feed, symbol: str, image: np.void | None = None) -> dict[str, Any]:
+    book = feed.book(symbol)
+    status = book.status()
+    view = image_view(feed, book.read() if image is None else image)
+    view["volume"] = to_text(int(status["volume"]), book.size_decimals)
+    view |= {field: to_text(int(status[field])) for field in STATUS_PRICES if status[field] != NO_PRICE}
+    if status["trading_status"]:
+        view["trading_status"] = _name(enums.TradingStatus, int(status["trading_status"]))
+    return view
+
+
+def event_view(feed: Feed, event: np.void) -> dict[str, Any]:
+    """Fields that are zero or absent are left out."""
+    symbol, decimals = _identify(feed, event)
+    fields = dict(zip(event.dtype.names or (), event.item(), strict=True))
+    view: dict[str, Any] = {"symbol": symbol}
+    for field, value in fields.items():
+        if field in ("price", "other_price"):
+            value = to_text(value)
+        elif field == "code" and fields["kind"] in CODES and (value or fields["kind"] == Kind.STATE):
+            value = _name(CODES[fields["kind"]], value)
+        elif field == "instrument" or not value:
+            continue
+        elif field in ("size", "other_size"):
+            value = to_text(value, decimals)
+        elif field in ENUMS:
+            value = _name(ENUMS[field], value)
+        elif isinstance(value, bytes):
+            value = printable(value.rstrip()) or None
+        if value is not None:
+            view[field] = value
+    return view
+
+
+def _identify(feed: Feed, record: np.void) -> tuple[str | None, int]:
+    instrument = int(record["instrument"])
+    return (None, 0) if instrument == NO_INSTRUMENT else (feed.symbol(instrument), feed._decimals[instrument])
+
+
+def _name(enum: type[IntEnum] | type[IntFlag], value: int) -> str | int:
+    """A value that the enum does not know stays a number."""
+    try:
+        return (enum(value).name or "").lower() or value
+    except ValueError:
+        return value

@@ -1,0 +1,36 @@
+"""From fixed point to what people read."""
+
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fh.records import NO_PRICE, PRICE_DECIMALS
+
+
+def to_float(value: ArrayLike, decimals: int = PRICE_DECIMALS) -> Any:
+    """A price, or an array of them, as floats, with NaN for NO_PRICE. For a size, give its `size_decimals`."""
+    value = np.asarray(value)
+    return np.where(value == NO_PRICE, np.nan, value / 10**decimals)[()]
+
+
+def to_decimal(value: int | np.integer[Any], decimals: int = PRICE_DECIMALS) -> Decimal | None:
+    """A price exactly, or None for NO_PRICE. For a size, give its `size_decimals`."""
+    text = to_text(int(value), decimals)
+    return None if text is None else Decimal(text)
+
+
+def to_text(value: int, decimals: int = PRICE_DECIMALS) -> str | None:
+    """A plain decimal with no trailing zeros."""
+    if value == NO_PRICE:
+        return None
+    whole, fraction = divmod(abs(value), 10**decimals)
+    return f"{'-' if value < 0 else ''}{whole}.{fraction:0{decimals}}".rstrip("0").rstrip(".")
+
+
+def printable(text: str | bytes) -> str:
+    """Vendor text with control characters escaped, so that it can forge no log line or terminal escape."""
+    if isinstance(text, bytes):
+        text = text.decode("utf-8", "backslashreplace")
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
