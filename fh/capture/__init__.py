@@ -1,0 +1,1 @@
+"""The UDP datagrams in a pcap or pcapng file, streamed."""

@@ -1,0 +1,1 @@
+"""Lime's Citrius: multicast lines and the book server."""

@@ -1,0 +1,256 @@
+"""Merges a channel's two lines into one stream, in which each message comes once and in order.
+
+The first copy of a message wins, and is delivered at once if it is the next. Blocks behind a hole are held
+until either line fills it, or until time or room runs out and it is declared a gap.
+
+A damaged header must not cost what the other line can supply. So a far jump or a new source is believed only
+when a second datagram agrees; while one stands alone and unrefuted, the channel is not `flowing`.
+"""
+
+from cython import address, bint, cast, declare, pointer
+from cython.cimports.fh.citrius import wire
+from cython.cimports.fh.citrius.arbiter import FAR, REWIND_BLOCKS, SECOND
+from cython.cimports.fh.citrius.decoder import MISNUMBERED, SOUND
+from cython.cimports.fh.citrius.hold import Held, Hold
+from cython.cimports.fh.citrius.lines import LinePair
+from cython.cimports.fh.citrius.router import Router
+from cython.cimports.fh.citrius.wire import is_heartbeat, is_start, past
+from cython.cimports.fh.native_records import ChannelCounters
+from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.ringbuf.native import Bytes, address_of, big32, big64
+
+from fh.citrius.settings import CitriusFeed
+
+
+class Arbiter:
+    def __init__(self, settings: CitriusFeed, router: Router, channel: int) -> None:
+        segment = router.publisher.segment
+        self.router = router
+        self.channel = channel
+        self.hold = Hold(settings.gap_buffer_bytes)
+        self.lines = LinePair(segment.region("lines")[2 * channel :])
+        self.line_counters = self.lines.counters
+        self.stream = router.tracker.streams + self.channel
+        self.counters = cast(pointer[ChannelCounters], address_of(segment.region("channels")[channel:]))
+        self.counters.flowing = False
+        self.timeout = round(settings.gap_timeout * 1e9)
+        self.silence = round(settings.silence_timeout * 1e9)
+        self.heartbeat_is_last = settings.wire.heartbeat_number == "last"
+        self.source = self.retired = self.claimant = -1
+        self.claimed_at = self.heard_at = self.advanced_at = self.opened_at = 0
+        self.witnesses = self.behind = 0
+        self.joined = False
+
+    def receive(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
+        counters = self.line_counters + line
+        counters.datagrams += 1
+        counters.bytes += size
+        counters.ts_last = ts
+        if size < wire.BLOCK_HEADER or block[0] != wire.VERSION or block[wire.AT_TRANSMISSION] > wire.UNSEQUENCED:
+            counters.malformed += 1
+            return
+        if big32(block + wire.AT_SOURCE) != self.source:
+            if self.router.decoder.check(block, size) not in (SOUND, MISNUMBERED):
+                counters.malformed += 1
+                return
+            if not self._takes_over(line, block, size, ts):
+                counters.foreign += 1
+                return
+            self._adopt(big32(block + wire.AT_SOURCE), ts)
+        self.heard_at = ts
+        self.witnesses += 1 + is_start(block, size)
+        if is_heartbeat(block, size):
+            self._heartbeat(line, block, size, ts)
+            return
+        if block[wire.AT_TRANSMISSION] == wire.UNSEQUENCED:
+            if self._is_sound(line, block, size, ts) and self.joined:
+                self.router.deliver_unsequenced(self.channel, block, ts)
+            return
+
+        seq = big64(block + wire.AT_SEQ)
+        count: int64_t = block[wire.AT_COUNT]
+        is_original: bint = block[wire.AT_TRANSMISSION] == wire.ORIGINAL
+        counters.retransmissions += not is_original
+        if self.stream.delivered and self._offset(seq + count) <= 0:
+            if not (is_original and self._has_rewound(block, size)):
+                if is_original:
+                    self.lines.saw(line, seq, count, ts)
+                counters.duplicates += 1
+                return
+            self._adopt(self.source, ts)
+        if not self._is_sound(line, block, size, ts):
+            if is_original and self.joined:
+                self._wait(line, seq + 1, block, 0, ts)
+            return
+        if not self.stream.delivered and is_start(block, size) and (is_original or self.hold.count):
+            self._join(seq, ts)
+        if self.joined and self._offset(seq) <= 0:
+            self._deliver(line, block, ts)
+            if self.hold.count or not self.stream.flowing:
+                self._release(ts)
+        elif is_original or (self.hold.count and past(self.hold.blocks[self.hold.count - 1].seq, seq) > 0):
+            self._wait(line, seq, block, size, ts)
+        if is_original and self.joined:
+            self.lines.saw(line, seq, count, ts)
+
+    def tick(self, now: int64_t) -> None:
+        """Every datagram that the kernel stamped before `now` must have been received."""
+        while self.hold.count and not -SECOND < now - self.opened_at < self.timeout:  # the clock may step back
+            if self._is_wild() and self.advanced_at < self.hold.blocks[0].arrived - self.timeout:
+                self.set_flowing(False, now)
+                self.opened_at = now
+            else:
+                self.give_up(now)
+        if self.claimed_at and now - self.claimed_at >= self.timeout:
+            if self.advanced_at < self.claimed_at - self.timeout:
+                self.set_flowing(False, now)
+            self.claimed_at = 0
+        if now - self.heard_at > self.silence:
+            self.set_flowing(False, now)
+
+    def give_up(self, now: int64_t) -> None:
+        """Stop waiting for the first hole."""
+        first = self.hold.blocks
+        if not self.joined:
+            self._join(first.seq, now)
+        elif self._is_wild():
+            self.line_counters[first.line].malformed += 1
+            self.hold.drop(1)
+            self.opened_at = first.arrived
+            return
+        else:
+            self.counters.gaps += 1
+            self.counters.messages_lost += self._offset(first.seq)
+            self.router.skip(self.channel, first.seq, now)
+        self._release(now)
+
+    def set_flowing(self, flowing: bint, ts: int64_t) -> None:
+        if self.stream.flowing != flowing:
+            self.stream.flowing = self.counters.flowing = flowing
+            self.router.refresh(self.channel, ts)
+
+    def _offset(self, seq: uint64_t) -> int64_t:
+        """How far past the next message to deliver."""
+        return past(seq, self.stream.last + 1)
+
+    def _is_wild(self) -> bint:
+        return self.joined and self._offset(self.hold.blocks[0].seq) > FAR and not self.hold.is_corroborated(FAR)
+
+    def _is_sound(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> bint:
+        verdict = self.router.decoder.check(block, size)
+        if verdict == SOUND:
+            return True
+        self.line_counters[line].malformed += 1
+        if verdict == MISNUMBERED:
+            feed = self.router.publisher.counters
+            feed.wrong_numbering += 1
+            if not self.stream.misnumbered:
+                self.stream.misnumbered = True
+                self.router.refresh(self.channel, ts)
+        return False
+
+    # Sources
+
+    def _takes_over(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> bint:
+        source: int64_t = big32(block + wire.AT_SOURCE)
+        if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
+            return False
+        if self.witnesses < 2 or ts - self.heard_at > self.silence:
+            return True
+        if source == self.retired:
+            return False
+        # The identifier is a time of day, so tomorrow's may be the smaller.
+        starts_later: bint = is_start(block, size) and past(big64(block + wire.AT_SENT), self.stream.sent) > 0
+        if source < self.source and not self.stream.ended and not starts_later:
+            return False
+        other_is_silent: bint = ts - cast(int64_t, self.line_counters[1 - line].ts_last) > self.silence
+        if is_start(block, size) or source == self.claimant or other_is_silent:
+            return True
+        self.claimant, self.claimed_at = source, ts
+        return False
+
+    def _has_rewound(self, block: Bytes, size: int64_t) -> bint:
+        """Whether old numbers keep coming on new blocks: then it is our place in the stream that is wrong."""
+        if self.stream.sent == 0 or past(big64(block + wire.AT_SENT), self.stream.sent) < SECOND:
+            return False
+        self.behind += REWIND_BLOCKS // 2 if is_start(block, size) else 1
+        return self.behind >= REWIND_BLOCKS
+
+    def _adopt(self, source: uint32_t, ts: int64_t) -> None:
+        is_first: bint = self.source < 0
+        if source != self.source:
+            if self.witnesses >= 2:
+                self.retired = self.source
+            self.witnesses = 0
+        self.source = self.counters.source = source
+        self.counters.source_changes += not is_first
+        self.claimant = -1
+        self.claimed_at = self.behind = 0
+        self.joined = self.stream.flowing = self.counters.flowing = False
+        self.hold.drop(self.hold.count)
+        self.router.change_source(self.channel, source, is_first, ts)
+
+    # Order
+
+    def _heartbeat(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
+        self.line_counters[line].heartbeats += 1
+        seq: uint64_t = big64(block + wire.AT_SEQ) + self.heartbeat_is_last
+        if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
+            return
+        if self.joined and self._offset(seq) < -1:
+            if not self._has_rewound(block, size):
+                return
+            self._adopt(self.source, ts)
+        if self.joined and self._offset(seq) <= 0:
+            self.advanced_at = ts
+            self._release(ts)
+        else:
+            self._wait(line, seq, block, 0, ts)
+        if self.joined:
+            self.lines.saw(line, seq, 0, ts)
+
+    def _join(self, seq: uint64_t, ts: int64_t) -> None:
+        if not self.joined or self._offset(seq):
+            self.joined = True
+            self.counters.next_seq = seq
+            self.lines.start_at(seq)
+            self.router.join(self.channel, seq, ts)
+
+    def _wait(self, line: uint8_t, seq: uint64_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
+        while self.hold.count and not self.hold.has_room(size):
+            self.give_up(ts)
+        held = declare(Held)
+        held.seq, held.arrived, held.size, held.line = seq, ts, size, line
+        held.count = block[wire.AT_COUNT] if size else 0
+        held.seen_twice = False
+        if self.hold.count == 0:
+            self.opened_at = ts
+        if not self.hold.add(address(held), block):
+            self.line_counters[line].duplicates += size != 0
+        if self.joined and self._offset(seq) <= 0:  # making room has brought us up to it
+            self._release(ts)
+
+    def _deliver(self, line: uint8_t, block: Bytes, ts: int64_t) -> None:
+        skip: int64_t = -self._offset(big64(block + wire.AT_SEQ))
+        if not 0 <= skip < block[wire.AT_COUNT]:
+            self.line_counters[line].duplicates += 1
+            return
+        self.router.deliver(self.channel, block, skip, ts)
+        self.line_counters[line].wins += block[wire.AT_COUNT] - skip
+        self.counters.next_seq = self.stream.last + 1
+        self.advanced_at = self.heard_at
+        self.behind = 0
+
+    def _release(self, now: int64_t) -> None:
+        """Deliver what no longer waits for anything."""
+        count: int64_t = 0
+        while count < self.hold.count and self._offset(self.hold.blocks[count].seq) <= 0:
+            held = self.hold.blocks + count
+            if held.size:
+                self._deliver(held.line, self.hold.bytes_of(held), held.arrived)
+            count += 1
+        self.hold.drop(count)
+        if count and self.hold.count:
+            self.opened_at = self.hold.blocks[0].arrived
+        self.counters.next_seq = self.stream.last + 1
+        self.set_flowing(True, now)

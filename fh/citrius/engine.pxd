@@ -1,0 +1,13 @@
+cimport cython
+
+from fh.book.publisher cimport Publisher
+from fh.citrius.router cimport Router
+from fh.citrius.tracker cimport Tracker
+
+@cython.final
+cdef class Engine:
+    cdef object settings
+    cdef readonly Publisher publisher
+    cdef readonly Tracker tracker
+    cdef readonly Router router
+    cdef readonly list arbiters

@@ -1,0 +1,32 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+
+from ringbuf.native cimport Bytes
+
+ctypedef struct Held:
+    uint64_t seq
+    int64_t arrived
+    uint64_t position  # of its bytes, counted from the last time that the hold was empty
+    int64_t size  # 0 for a marker: proof that the messages before `seq` were sent
+    uint8_t line
+    uint8_t count
+    uint8_t seen_twice
+
+cdef enum:
+    MAX_HELD = 8192
+
+@cython.final
+cdef class Hold:
+    cdef object memory
+    cdef Held* blocks
+    cdef uint8_t* store
+    cdef uint64_t capacity
+    cdef uint64_t written
+    cdef uint64_t floor
+    cdef int64_t count
+
+    cdef bint has_room(self, int64_t size) noexcept nogil
+    cdef bint add(self, Held* held, Bytes block) noexcept nogil
+    cdef Bytes bytes_of(self, Held* held) noexcept nogil
+    cdef void drop(self, int64_t count) noexcept nogil
+    cdef bint is_corroborated(self, int64_t within) noexcept nogil

@@ -1,0 +1,23 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+
+from fh.native_records cimport LineCounters
+
+ctypedef struct Sighting:
+    uint64_t seq
+    int64_t ts
+    uint8_t line
+
+cdef enum:
+    SIGHTINGS = 1024
+    BELIEVABLE_JUMP = 1 << 24
+
+@cython.final
+cdef class LinePair:
+    cdef object memory
+    cdef LineCounters* counters
+    cdef Sighting* sightings
+    cdef uint64_t* expected
+
+    cdef void saw(self, uint8_t line, uint64_t seq, int64_t count, int64_t ts) noexcept nogil
+    cdef void start_at(self, uint64_t seq) noexcept nogil

@@ -1,0 +1,46 @@
+"""Each line's own losses, and its lag behind the other. Only counters depend on this."""
+
+import numpy as np
+from cython import cast, pointer, sizeof
+from cython.cimports.fh.citrius.lines import BELIEVABLE_JUMP, SIGHTINGS, Sighting
+from cython.cimports.fh.citrius.wire import past
+from cython.cimports.fh.native_records import LineCounters
+from cython.cimports.libc.stdint import int64_t, uint8_t, uint64_t
+from cython.cimports.ringbuf.native import address_of
+
+from fh.book.memory import allocate
+
+
+class LinePair:
+    def __init__(self, counters: np.ndarray) -> None:
+        self.counters = cast(pointer[LineCounters], address_of(counters))
+        self.memory = allocate(SIGHTINGS * sizeof(Sighting) + 2 * sizeof(uint64_t))
+        self.sightings = cast(pointer[Sighting], address_of(self.memory))
+        self.expected = cast(pointer[uint64_t], self.sightings + SIGHTINGS)
+
+    def start_at(self, seq: uint64_t) -> None:
+        self.expected[0] = self.expected[1] = seq
+
+    def saw(self, line: uint8_t, seq: uint64_t, count: int64_t, ts: int64_t) -> None:
+        """An original block, or with no `count` a heartbeat."""
+        jump = past(seq, self.expected[line])
+        if jump < 0:
+            self.counters[line].late += count != 0
+        elif jump < BELIEVABLE_JUMP:
+            self.counters[line].lost += jump
+            self.expected[line] = seq + count
+        elif -BELIEVABLE_JUMP < past(seq, self.expected[1 - line]) < BELIEVABLE_JUMP:
+            self.expected[line] = seq + count  # back from a long absence
+        if count == 0:
+            return
+        first = self.sightings + seq % SIGHTINGS
+        if first.seq != seq or first.ts == 0:
+            first.seq, first.ts, first.line = seq, ts, line
+        elif first.line != line:
+            # By the kernel's clock: after a backlog, the copy that we read first may be the later one.
+            slower = self.counters + (line if ts >= first.ts else first.line)
+            lag: uint64_t = ts - first.ts if ts >= first.ts else first.ts - ts
+            slower.lag_count += 1
+            slower.lag_total_ns += lag
+            slower.lag_max_ns = max(slower.lag_max_ns, lag)
+            first.ts = 0

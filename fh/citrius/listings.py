@@ -1,0 +1,51 @@
+"""Which instrument each channel's book ids stand for, and which symbols the user has named."""
+
+from cython import cast, pointer, sizeof
+from cython.cimports.fh.book.hashmap import Entry, HashMap, digest
+from cython.cimports.fh.book.publisher import Publisher
+from cython.cimports.fh.citrius.listings import BROKEN, SELECTED, UNBOUND, URGENT, Listing
+from cython.cimports.fh.citrius.wire import unpadded
+from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.ringbuf.native import Bytes, address_of
+
+from fh.book.memory import allocate
+from fh.citrius.settings import CitriusFeed
+
+
+class Listings:
+    def __init__(self, settings: CitriusFeed, publisher: Publisher) -> None:
+        self.publisher = publisher
+        self.memory = allocate(publisher.images.count * sizeof(Listing))
+        self.all = cast(pointer[Listing], address_of(self.memory))
+        self.ids = HashMap(publisher.images.count * 2, sizeof(Entry))
+        self.named = HashMap(2 * (len(settings.symbols) + len(settings.recover_first)) + 1, sizeof(Entry))
+        self.filtered = bool(settings.symbols)
+        for reason, symbols in ((SELECTED, settings.symbols), (URGENT, settings.recover_first)):
+            for symbol in symbols:
+                text: bytes = symbol.encode()
+                self.named.find(digest(text, len(text)), 0).value |= cast(uint32_t, reason)
+
+    def lookup(self, book_id: uint64_t, channel: uint8_t) -> uint32_t:
+        """The instrument, or NO_INSTRUMENT."""
+        return self.ids.find(book_id, channel).value - 1
+
+    def bind(self, instrument: uint32_t, book_id: uint64_t, channel: uint8_t) -> None:
+        """Neither the instrument nor the id may be bound already."""
+        self.ids.find(book_id, channel).value = instrument + 1
+        self.all[instrument].book_id = book_id
+        self.all[instrument].channel = channel
+        self.all[instrument].phase = BROKEN
+
+    def unbind(self, instrument: uint32_t) -> None:
+        listing = self.all + instrument
+        if listing.phase > UNBOUND:
+            self.ids.remove(self.ids.find(listing.book_id, listing.channel))
+            listing.phase = UNBOUND
+            listing.confirmed = listing.ahead = False
+
+    def interest(self, symbol: Bytes, length: int64_t) -> uint32_t:
+        """SELECTED and URGENT bits. An option has those of its root, the first six of its 21 characters."""
+        found: uint32_t = self.named.find(digest(symbol, length), 0).value
+        if length == 21:
+            found |= self.named.find(digest(symbol, unpadded(symbol, 6)), 0).value
+        return found if self.filtered else found | SELECTED

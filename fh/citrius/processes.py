@@ -1,0 +1,94 @@
+"""The main loops of a Citrius feed's two processes."""
+
+import select
+import socket
+import time
+from contextlib import closing, suppress
+
+from fh.citrius import link
+from fh.citrius.engine import Engine
+from fh.citrius.receiver import Receiver
+from fh.citrius.recovery import NEVER, Recovery
+from fh.citrius.settings import Channel, CitriusFeed
+from fh.citrius.sockets import open_lines, receive_buffer
+from fh.session.loop import Loop
+from fh.worker import PULSE_SECONDS, Worker
+
+LONGEST_RUN = 86_400.0
+
+
+def run_receiver(worker: Worker) -> None:
+    settings = worker.settings
+    assert isinstance(settings, CitriusFeed)
+    session = worker.link
+    with closing(worker.become_writer()) as publisher:
+        engine = Engine(settings, publisher)
+        receiver = Receiver(engine, worker.controls + ([session.fileno()] if session else []), spin=settings.spins)
+
+        def listen(channels: list[Channel]) -> None:
+            for channel in channels:
+                engine.add_channel(channel)
+            sockets = open_lines(settings, channels)
+            for number, line in sockets.items():
+                publisher.segment.region("lines")["receive_buffer"][number] = receive_buffer(line)
+            receiver.listen(sockets)
+
+        def send(packet: bytes) -> None:
+            assert session is not None
+            with suppress(BlockingIOError):  # the session is away, and its return will void every request
+                session.send(packet, socket.MSG_DONTWAIT)
+
+        recovery = Recovery(settings, engine, send, listen) if session else None
+        if recovery is None:
+            listen(list(settings.lines))
+        worker.settle()
+        controls = select.poll()
+        for fd in worker.controls:
+            controls.register(fd, select.POLLIN)
+        pause = NEVER
+        # A new symbol list takes a restart, which readers' handles survive.
+        while not worker.stopping and worker.settings is settings:
+            receiver.run(min(pause, LONGEST_RUN))
+            if controls.poll(0):
+                worker.attend()
+            if recovery and session:
+                packet = _next_packet(session)
+                if packet:
+                    recovery.on_packet(packet, time.monotonic(), time.time_ns())
+                pause = recovery.step(time.monotonic())
+                if packet:
+                    pause = 0  # more are likely to be waiting
+
+
+def run_session(worker: Worker) -> None:
+    receiver = worker.link
+    assert isinstance(worker.settings, CitriusFeed) and receiver is not None
+
+    def send(packet: bytes) -> None:
+        """Waiting here for a busy receiver leaves the rest in TCP's buffers, which slows the server."""
+        while not worker.stopping:
+            with suppress(BlockingIOError):
+                receiver.send(packet, socket.MSG_DONTWAIT)
+                return
+            select.select([], [receiver], [], PULSE_SECONDS)
+            worker.pulse()
+
+    def take_requests() -> None:
+        while packet := _next_packet(receiver):
+            relay.on_packet(packet)
+
+    relay = link.Relay(worker.settings, send)
+    with Loop([relay]) as loop:
+        loop.watch(receiver.fileno(), take_requests)
+        for fd in worker.controls:
+            loop.watch(fd, worker.attend)
+        while not worker.stopping:
+            worker.pulse()
+            loop.turn()
+
+
+def _next_packet(end: socket.socket) -> bytes:
+    try:
+        return end.recv(link.MAX_PACKET_BYTES, socket.MSG_DONTWAIT)
+    except BlockingIOError:
+        return b""

@@ -1,0 +1,179 @@
+"""The socket loop: reads every line of a feed into its engine, without the interpreter.
+
+The `horizon` is the time up to which every socket has been read. Holes expire by it and not by the clock,
+and the heartbeat stops while it lags, so a receiver that falls behind invents no gaps and shows no old books.
+"""
+
+import os
+import select
+from socket import socket
+
+from cython import NULL, address, bint, cast, declare, nogil, p_void, pointer, sizeof
+from cython import int as c_int
+from cython.cimports.fh.citrius import linux
+from cython.cimports.fh.citrius import receiver as c
+from cython.cimports.fh.citrius.arbiter import Arbiter
+from cython.cimports.fh.citrius.engine import Engine
+from cython.cimports.fh.citrius.linux import epoll_event, mmsghdr, socklen_t
+from cython.cimports.fh.citrius.receiver import Line
+from cython.cimports.fh.constants import BEAT_NS, STALL_NS
+from cython.cimports.libc.errno import errno
+from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.posix.time import CLOCK_REALTIME, timespec
+from cython.cimports.posix.uio import iovec
+from cython.cimports.ringbuf.native import Bytes, address_of, clock_ns
+
+from fh.book.memory import allocate
+from fh.layout import MAX_CHANNELS
+
+
+class Receiver:
+    def __init__(self, engine: Engine, controls: list[int], *, spin: bool) -> None:
+        """`run` returns when one of the descriptors in `controls` is readable."""
+        self.owned: list[object] = []
+        self.engine = engine
+        self.publisher = engine.publisher
+        self.tracker = engine.tracker
+        self.spin = spin
+        self.epoll = select.epoll()
+        self.epoll_fd = self.epoll.fileno()
+        self.lines = cast(pointer[Line], self._allocate(2 * MAX_CHANNELS * sizeof(Line)))
+        self.ready = cast(pointer[epoll_event], self._allocate(c.MAX_READY * sizeof(epoll_event)))
+        self.headers = cast(pointer[mmsghdr], self._allocate(c.BATCH * sizeof(mmsghdr)))
+        vectors = cast(pointer[iovec], self._allocate(c.BATCH * sizeof(iovec)))
+        datagrams = self._allocate(c.BATCH * c.DATAGRAM_BYTES)
+        stamps = self._allocate(c.BATCH * c.CONTROL_BYTES)
+        for index in range(c.BATCH):
+            vectors[index].iov_base = datagrams + index * c.DATAGRAM_BYTES
+            vectors[index].iov_len = c.DATAGRAM_BYTES
+            header = address(self.headers[index].msg_hdr)
+            header.msg_iov, header.msg_iovlen = vectors + index, 1
+            header.msg_control, header.msg_controllen = stamps + index * c.CONTROL_BYTES, c.CONTROL_BYTES
+        self.count = self.turn = self.horizon = self.ticked_at = self.beaten_at = 0
+        self.direct = self.has_control = self.has_hole = False
+        for fd in controls:
+            self._watch(fd, c.CONTROL)
+
+    def listen(self, sockets: dict[int, socket]) -> None:
+        """Take the feed's sockets, by line number. Call once, when the engine has its channels."""
+        self.direct = self.spin and len(sockets) <= c.MAX_DIRECT_LINES
+        for number, line_socket in sockets.items():
+            self.owned.append(line_socket)
+            arbiter: Arbiter = self.engine.arbiters[number // 2]
+            line = self.lines + self.count
+            line.arbiter = cast(p_void, arbiter)
+            line.side = number % 2
+            line.counters = arbiter.lines.counters + line.side
+            line.fd = line_socket.fileno()
+            if not self.direct:
+                self._watch(line.fd, self.count)
+            self.count += 1
+
+    def run(self, timeout: float) -> None:
+        """Receive until there is control work to do, or for `timeout` seconds."""
+        limit: int64_t = round(timeout * 1e9)
+        with nogil:
+            self._loop(limit)
+
+    def _allocate(self, size: int64_t) -> pointer[uint8_t]:
+        self.owned.append(allocate(size))
+        return address_of(self.owned[-1])
+
+    def _watch(self, fd: c_int, tag: uint32_t) -> None:
+        event = declare(epoll_event)
+        event.events, event.data.u32 = linux.EPOLLIN, tag
+        if linux.epoll_ctl(self.epoll_fd, linux.EPOLL_CTL_ADD, fd, address(event)):
+            raise OSError(errno, os.strerror(errno))
+
+    def _loop(self, timeout: int64_t) -> None:
+        began = clock_ns(CLOCK_REALTIME)
+        now = began
+        wanted_catalog: bint = self.tracker.catalog_wanted
+        self.has_control = False
+        while True:
+            # Unsigned, so that a clock that steps back brings things forward instead of putting them off.
+            tick_is_due: bint = cast(uint64_t, now - self.ticked_at) >= c.TICK_NS
+            wait: int64_t = min(c.TICK_NS if self.has_hole else BEAT_NS, timeout)
+            wait_ms = 0 if self.spin or tick_is_due or self.has_control else (wait + 999_999) // 1_000_000
+            self.horizon = self._poll(now, wait_ms, tick_is_due or not self.direct)
+            is_drained: bint = self.horizon == now
+            if tick_is_due:
+                self.ticked_at = now
+                self._tick()
+            now = clock_ns(CLOCK_REALTIME)
+            elapsed: uint64_t = now - began
+            is_wanted: bint = (
+                self.has_control
+                or elapsed >= cast(uint64_t, timeout)
+                or self.tracker.wanted_count
+                or (self.tracker.has_server and self.tracker.catalog_wanted and not wanted_catalog)
+            )
+            if is_wanted and (is_drained or elapsed >= BEAT_NS):  # the lines come first
+                return
+
+    def _poll(self, now: int64_t, wait_ms: c_int, with_epoll: bint) -> int64_t:
+        """Read each line that has something, once. Returns the new horizon."""
+        horizon: int64_t = now
+        if self.direct:
+            for index in range(self.count):
+                horizon = min(horizon, self._read(self.lines + index, now))
+        if with_epoll:
+            ready: int64_t = linux.epoll_wait(self.epoll_fd, self.ready, c.MAX_READY, wait_ms)
+            for index in range(ready):
+                if self.ready[index].data.u32 == c.CONTROL:
+                    self.has_control = True
+                else:
+                    horizon = min(horizon, self._read(self.lines + self.ready[index].data.u32, now))
+            if ready < 0:  # interrupted, as on SIGCONT: nothing was learnt
+                return min(self.horizon, now - 1)
+        return horizon
+
+    def _read(self, line: pointer[Line], now: int64_t) -> int64_t:
+        """Returns the time up to which the line has been read."""
+        if line.unread_from > self.horizon + c.MAX_LEAD_NS and line.unread_from <= now:
+            return line.unread_from  # in a backlog, let the other lines catch up
+        count: int64_t = linux.recvmmsg(line.fd, self.headers, c.BATCH, linux.MSG_DONTWAIT, NULL)
+        ts: int64_t = now
+        for index in range(count):
+            header = address(self.headers[index].msg_hdr)
+            control = linux.CMSG_FIRSTHDR(header)
+            if control != NULL:
+                stamp = cast(pointer[timespec], linux.CMSG_DATA(control))
+                ts = stamp.tv_sec * 1_000_000_000 + stamp.tv_nsec
+            header.msg_controllen = c.CONTROL_BYTES
+            block = cast(Bytes, header.msg_iov.iov_base)
+            cast(Arbiter, line.arbiter).receive(line.side, block, self.headers[index].msg_len, ts)
+        self.has_hole |= cast(Arbiter, line.arbiter).hold.count != 0
+        line.unread_from = ts if count == c.BATCH else 0
+        return line.unread_from or now
+
+    def _tick(self) -> None:
+        self.has_hole = False
+        for index in range(self.count):
+            if self.lines[index].side == 0:
+                cast(Arbiter, self.lines[index].arbiter).tick(self.horizon)
+                self.has_hole |= cast(Arbiter, self.lines[index].arbiter).hold.count != 0
+        now = clock_ns(CLOCK_REALTIME)
+        since_beat: uint64_t = now - self.beaten_at
+        if since_beat < BEAT_NS or now - self.horizon > c.MAX_BEHIND_NS:
+            return
+        self.turn += 1
+        for index in range(self.count):
+            line = self.lines + index
+            dropped: bint = (since_beat > STALL_NS or (self.turn + index) % 16 == 0) and self._count_drops(line)
+            if dropped and since_beat > STALL_NS and now - cast(Arbiter, line.arbiter).heard_at > BEAT_NS:
+                # The socket overflowed while we were away, and nothing has come since to show what was lost.
+                cast(Arbiter, line.arbiter).set_flowing(False, now)
+        self.beaten_at = now
+        self.publisher.beat()
+
+    def _count_drops(self, line: pointer[Line]) -> bint:
+        """Whether the kernel has dropped any since the last count."""
+        facts = declare(uint32_t[16])
+        size: socklen_t = sizeof(facts)
+        if linux.getsockopt(line.fd, linux.SOL_SOCKET, linux.SO_MEMINFO, facts, address(size)):
+            return False
+        drops: uint32_t = facts[linux.SK_MEMINFO_DROPS] - line.drops
+        line.drops += drops
+        line.counters.kernel_drops += drops
+        return drops != 0

@@ -1,0 +1,151 @@
+"""Runs a capture through a feed's engine, on the capture's clock."""
+
+import itertools
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from fh.book.publisher import Publisher
+from fh.capture.udp import Datagram, read_datagrams
+from fh.citrius import messages
+from fh.citrius.engine import Engine
+from fh.citrius.settings import Channel, CitriusFeed, Format
+from fh.errors import Error
+from fh.settings import Address
+
+log = logging.getLogger(__name__)
+
+LOOK_AHEAD = 200_000  # datagrams, to learn the feed's format
+FORMATS: dict[int, Format] = {
+    **dict.fromkeys(
+        (
+            m.number
+            for m in (
+                messages.ADD,
+                messages.CANCEL,
+                messages.DELETE,
+                messages.REPLACE,
+                messages.EXECUTED,
+                messages.MODIFY,
+            )
+        ),
+        "depth",
+    ),
+    messages.BID.number: "bbo",
+    messages.ASK.number: "bbo",
+    messages.TOP.number: "consolidated",
+}
+ANY_ADDRESS = Address("0.0.0.0", 1)
+NEVER_SILENT = 1e9  # the numbers show whether a quiet stretch of a capture lost anything
+
+
+class CaptureReplay:
+    """With no lines in its settings, the first two Citrius destinations in the capture are lines A and B."""
+
+    def __init__(self, path: Path, settings: CitriusFeed | None) -> None:
+        self._path = path
+        self._datagrams = read_datagrams(path)
+        channels = settings.lines if settings else ()
+        self._lines = {
+            str(address): 2 * number + side
+            for number, channel in enumerate(channels)
+            for side, address in enumerate((channel.a, channel.b))
+            if address is not None
+        }
+        self._finds_lines = not channels
+        channels = channels or (Channel(a=ANY_ADDRESS, b=Address(ANY_ADDRESS.host, 2)),)
+        changes: dict[str, Any] = {
+            "lines": channels,
+            "book_server": None,
+            "channels": (),
+            "silence_timeout": NEVER_SILENT,
+        }
+        self.settings = msgspec.structs.replace(settings or self._guess_settings(channels), **changes)
+
+    @property
+    def largest_burst(self) -> int:
+        """The most records that one step of `run` can publish."""
+        held = self.settings.gap_buffer_bytes * len(self.settings.lines)
+        return 4 * self.settings.capacities.max_instruments + held // 8
+
+    def run(self, publisher: Publisher) -> Iterator[int]:
+        """Yields the capture's time before each datagram, and once more at the end."""
+        engine = Engine(self.settings, publisher)
+        for channel in self.settings.lines:
+            engine.add_channel(channel)
+        ts = ticked_at = 0
+        for ts, destination, payload in self._datagrams:
+            line = self._line(destination, payload)
+            if line is not None:
+                yield ts
+                if abs(ts - ticked_at) > 100_000:
+                    engine.tick(ticked_at := ts)
+                engine.receive(line, payload, ts)
+        if not publisher.segment.region("lines")["datagrams"].any():
+            where = "" if self._finds_lines else f" to {', '.join(self._lines)}"
+            raise Error(f"{self._path} holds no Citrius datagrams{where}")
+        engine.finish(ts)
+        yield ts
+
+    def _line(self, destination: str, payload: bytes) -> int | None:
+        if destination not in self._lines and self._finds_lines and messages.is_block(payload):
+            if len(self._lines) == 2:
+                found = ", ".join([*self._lines, destination])
+                raise Error(f"{self._path} has more than two Citrius lines ({found}): pair them with --config")
+            self._lines[destination] = len(self._lines)
+        return self._lines.get(destination)
+
+    def _guess_settings(self, channels: tuple[Channel, ...]) -> CitriusFeed:
+        """From the first message that changes a book."""
+        seen: list[Datagram] = []
+        found: Format | None = None
+        has_options = False
+        for datagram in itertools.islice(self._datagrams, LOOK_AHEAD):
+            seen.append(datagram)
+            for message in _messages(datagram.payload):
+                has_options |= message[0] == messages.OPTION.number
+                found = found or FORMATS.get(message[0])
+                if found == "consolidated" and message[0] == messages.TOP.number and message[11:12] == b"\0":
+                    found = "bbo"
+            if found:
+                break
+        self._datagrams = itertools.chain(seen, self._datagrams)
+        return CitriusFeed(format=found or "depth", instrument="options" if has_options else "equities", lines=channels)
+
+
+def decode_capture(path: Path) -> Iterator[dict[str, Any]]:
+    """Every message of every Citrius datagram as it was on the wire, copies included."""
+    destinations = set()
+    for ts, destination, payload in read_datagrams(path):
+        if messages.is_block(payload):
+            destinations.add(destination)
+        elif destination not in destinations:
+            continue
+        origin: dict[str, Any] = {"ts_recv": ts, "line": destination}
+        try:
+            if len(payload) < messages.BLOCK.size:
+                raise ValueError(f"{len(payload)} bytes are too few for a block")
+            block = messages.BLOCK.unpack(payload)
+            origin |= {key: block[key] for key in ("source", "seq", "sent_ts", "transmission")}
+            for index, message in enumerate(messages.split_block(payload)):
+                name, fields = messages.describe(message)
+                yield origin | {
+                    "seq": (block["seq"] + index) % 2**64,
+                    "type": message[0],
+                    "name": name,
+                    "fields": fields,
+                }
+        except ValueError as error:
+            yield origin | {"name": "malformed", "error": str(error), "hex": payload.hex()}
+    if not destinations:
+        raise Error(f"{path} holds no Citrius datagrams")
+
+
+def _messages(payload: bytes) -> list[bytes]:
+    try:
+        return list(messages.split_block(payload)) if messages.is_block(payload) else []
+    except ValueError:
+        return []

@@ -1,0 +1,158 @@
+"""Takes what the arbiters deliver, in order, through the decoder to the books."""
+
+from cython import address, bint, cast, declare, pointer, sizeof
+from cython.cimports.fh import native_records as r
+from cython.cimports.fh.citrius import wire
+from cython.cimports.fh.citrius.decoder import MAX_EVENTS, Decoder
+from cython.cimports.fh.citrius.tracker import Stream, Tracker
+from cython.cimports.fh.citrius.wire import past
+from cython.cimports.fh.constants import NO_INSTRUMENT
+from cython.cimports.fh.native_records import Event
+from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.ringbuf.native import Bytes, address_of, big16, big32, big64
+
+from fh.book.memory import allocate
+
+
+class Router:
+    def __init__(self, decoder: Decoder, tracker: Tracker) -> None:
+        self.publisher = tracker.publisher
+        self.counters = tracker.counters
+        self.decoder = decoder
+        self.listings = tracker.listings
+        self.tracker = tracker
+        self.memory = allocate(wire.MAX_MESSAGES * MAX_EVENTS * sizeof(Event))
+        self.batch = cast(pointer[Event], address_of(self.memory))
+
+    def begin(self, channel: uint8_t, ts: int64_t) -> pointer[Stream]:
+        stream = self.tracker.streams + channel
+        context = self.publisher.context
+        context.channel = channel
+        context.seq = stream.last
+        context.ts_recv = ts
+        context.ts_vendor_send = 0
+        return stream
+
+    def deliver(self, channel: uint8_t, block: Bytes, skip: int64_t, ts: int64_t) -> None:
+        """Publish a checked block, less its first `skip` messages.
+
+        The whole block is decoded before any of it is applied, so that its cache misses overlap.
+        """
+        stream = self.begin(channel, ts)
+        stream.sent = self.publisher.context.ts_vendor_send = big64(block + wire.AT_SENT)
+        self.decoder.ciphers[0] = stream.ciphers
+        message = block + wire.BLOCK_HEADER
+        for _ in range(skip):
+            message += big16(message + 1)
+        messages: int64_t = block[wire.AT_COUNT] - skip
+        count: int64_t = 0
+        for _ in range(messages):
+            stream.last += 1
+            if self.decoder.types[message[0]].names_book:
+                instrument = self.listings.lookup(big64(message + 3) ^ stream.ciphers.book_id, channel)
+                if instrument != NO_INSTRUMENT:
+                    event = self.publisher.draft(self.batch + count, 0, instrument)
+                    event.seq = stream.last
+                    count += self.decoder.decode(message, event)
+                    self.publisher.books.warm(event)
+                elif not self.listings.filtered:
+                    self.counters.unknown_books += 1
+                    self.tracker.catalog_wanted = True
+            else:
+                self._route(count, stream)
+                count = 0
+                self._administer(channel, message)
+            message += big16(message + 1)
+        self._route(count, stream)
+        stream.delivered = True
+        self.counters.messages += messages
+        self.publisher.flush()
+        if stream.ahead:
+            stream.ahead = past(stream.ahead_until, stream.last) > 0
+
+    def deliver_unsequenced(self, channel: uint8_t, block: Bytes, ts: int64_t) -> None:
+        """With no number there is no place for a message in the stream, but word of a loss is heeded."""
+        self.begin(channel, ts)
+        if block[wire.BLOCK_HEADER] == wire.GAP:
+            self._administer(channel, block + wire.BLOCK_HEADER)
+            self.publisher.flush()
+        else:
+            self.counters.unknown_messages += 1
+
+    def skip(self, channel: uint8_t, resume: uint64_t, ts: int64_t) -> None:
+        """The messages before `resume` will never come."""
+        stream = self.begin(channel, ts)
+        first: uint64_t = stream.last + 1
+        stream.last = resume - 1
+        self._gap(channel, r.GAP_ORIGIN_LINES, first, resume - first)
+        self.publisher.flush()
+
+    def join(self, channel: uint8_t, first: uint64_t, ts: int64_t) -> None:
+        self.tracker.streams[channel].last = first - 1
+        self.begin(channel, ts).ahead = False
+        self.tracker.lose_channel(channel, False)
+        self.publisher.flush()
+
+    def change_source(self, channel: uint8_t, source: uint32_t, is_first: bint, ts: int64_t) -> None:
+        stream = self.begin(channel, ts)
+        stream.source = source
+        stream.sent = 0
+        stream.delivered = stream.intact = stream.ended = stream.ahead = False
+        if not is_first:
+            self.tracker.forget_channel(channel)
+        self.publisher.flush()
+
+    def refresh(self, channel: uint8_t, ts: int64_t) -> None:
+        """Show a change in the stream's `flowing` or `misnumbered` in its books."""
+        self.begin(channel, ts)
+        self.tracker.show_channel(channel)
+        self.publisher.flush()
+
+    def _route(self, count: int64_t, stream: pointer[Stream]) -> None:
+        self.publisher.context.seq = stream.last
+        if count > 1:
+            for index in range(count):
+                self.publisher.books.warm_levels(self.batch + index)
+        self.tracker.route(self.batch, count, stream)
+
+    def _administer(self, channel: uint8_t, message: Bytes) -> None:
+        stream = self.tracker.streams + channel
+        event = declare(Event)
+        self.publisher.draft(address(event), r.KIND_SYSTEM, NO_INSTRUMENT)
+        if message[0] in (wire.SYMBOL, wire.OPTION):
+            self._describe(channel, message)
+        elif message[0] == wire.GAP:
+            self.counters.upstream_gaps += 1
+            self._gap(channel, message[19], big64(message + 3), big64(message + 11))
+        elif message[0] == wire.START:
+            stream.intact |= not stream.delivered
+            event.code = r.SYSTEM_EVENT_START_OF_MULTICAST
+            self.publisher.announce(address(event))
+        elif message[0] == wire.END:
+            stream.ended = True
+            event.code = r.SYSTEM_EVENT_END_OF_MULTICAST
+            self.publisher.announce(address(event))
+        elif message[0] == wire.SYSTEM:
+            event.code = message[3]
+            self.publisher.announce(address(event))
+        elif message[0] != wire.HEARTBEAT:
+            self.counters.unknown_messages += 1
+
+    def _describe(self, channel: uint8_t, message: Bytes) -> None:
+        book_id: uint64_t = big64(message + 35) ^ self.decoder.ciphers.book_id
+        instrument = self.tracker.describe(message + 3, book_id, channel, False)
+        if instrument == NO_INSTRUMENT or message[0] != wire.OPTION:
+            return
+        event = declare(Event)
+        self.publisher.draft(address(event), r.KIND_STATISTIC, instrument).code = r.STATISTIC_OPEN_INTEREST
+        event.size = big32(message + 43)
+        event.properties = message[47]
+        self.publisher.publish(address(event))
+
+    def _gap(self, channel: uint8_t, origin: uint8_t, first: uint64_t, count: uint64_t) -> None:
+        event = declare(Event)
+        self.publisher.draft(address(event), r.KIND_GAP, NO_INSTRUMENT).code = origin
+        event.other_id = first
+        event.size = min(count, cast(uint64_t, INT64_MAX))
+        self.publisher.announce(address(event))
+        self.tracker.lose_channel(channel, True)

@@ -1,0 +1,128 @@
+"""The config's tables for Citrius."""
+
+from ipaddress import IPv4Address
+from typing import Annotated, ClassVar, Literal
+
+from msgspec import Meta
+
+from fh.layout import MAX_CHANNELS
+from fh.settings import Address, Capacities, Count, FeedSettings, Invalid, Seconds, Secret, Settings
+
+CREDENTIAL_BYTES = 128
+SYMBOL_BYTES = 32
+
+Format = Literal["nbbo", "depth", "consolidated", "bbo", "trades", "imbalance"]
+InstrumentType = Literal["equities", "options"]
+QuoteSource = Literal["opra", "siac", "tvitch", "otc", "citrius", "utp", "edga", "edgx", "bats", "nyse", "nyse_arca"]
+Unsigned = Annotated[int, Meta(ge=0)]
+
+
+class BookServer(Settings, kw_only=True, frozen=True):
+    addresses: Annotated[tuple[Address, ...], Meta(min_length=1)]
+    account: Secret
+    password: Secret
+    local_address: IPv4Address | None = None
+    timeout: Seconds = 5.0
+    requests_per_second: Annotated[float, Meta(gt=0)] = 200.0
+
+    def check_secret(self, key: str, value: str) -> None:
+        if len(value.encode()) > CREDENTIAL_BYTES:
+            raise Invalid(key, f"is longer than the {CREDENTIAL_BYTES} bytes that a login can carry")
+
+
+class Channel(Settings, kw_only=True, frozen=True):
+    """One A and B pair, from the config's `lines` or from the book server."""
+
+    a: Address
+    b: Address | None = None
+    interface_a: str | None = None
+    interface_b: str | None = None
+    sender_a: IPv4Address | None = None
+    sender_b: IPv4Address | None = None
+    book_id_cipher: Unsigned = 0
+    price_cipher: Unsigned = 0
+    size_cipher: Unsigned = 0
+
+    def __post_init__(self) -> None:
+        for key, address in (("a", self.a), ("b", self.b)):
+            try:
+                IPv4Address(address.host if address else 0)
+            except ValueError:
+                raise Invalid(key, f"a line needs an IPv4 address, got {address}") from None
+        for key in ("book_id_cipher", "price_cipher", "size_cipher"):
+            if getattr(self, key) >> 64:
+                raise Invalid(key, "does not fit in 64 bits")
+
+
+class Wire(Settings, kw_only=True, frozen=True):
+    """Points on which the vendor's text is silent or at odds with itself."""
+
+    order_types: Literal["replace-first", "delete-first"] = "replace-first"
+    participant_bits: Literal["high", "low"] = "high"
+    heartbeat_number: Literal["next", "last"] = "next"
+    snapshot_number: Literal["last", "next"] = "last"
+
+
+class CitriusFeed(FeedSettings, kw_only=True, frozen=True):
+    source: ClassVar[str] = "citrius"
+
+    format: Format
+    instrument: InstrumentType = "equities"
+    quote_source: QuoteSource | None = None
+    book_server: BookServer | None = None
+    channels: tuple[Unsigned, ...] = ()
+    lines: Annotated[tuple[Channel, ...], Meta(max_length=MAX_CHANNELS)] = ()
+    interface_a: str | None = None
+    interface_b: str | None = None
+    sender_a: IPv4Address | None = None
+    sender_b: IPv4Address | None = None
+    participant_quotes: bool = False
+    recover_first: tuple[str, ...] = ()
+    gap_timeout: Seconds = 0.01
+    gap_buffer_bytes: Annotated[int, Meta(ge=1 << 16, le=1 << 30)] = 3 << 19
+    silence_timeout: Seconds = 30.0
+    recovery_buffer: Count = 1 << 19
+    receive_buffer_bytes: Annotated[int, Meta(ge=1, le=1 << 29)] = 16 << 20
+    busy_poll_us: Annotated[int, Meta(ge=0, le=1_000_000)] = 0
+    wire: Wire = Wire()
+
+    def __post_init__(self) -> None:
+        if self.book_server is None and not self.lines:
+            raise Invalid("lines", "is missing: give the lines, or a book_server that announces them")
+        if self.book_server is not None and self.quote_source is None:
+            raise Invalid("quote_source", "is missing: the book server needs it to find the feed")
+        if self.channels and self.book_server is None:
+            raise Invalid("channels", "picks among a book server's channels, and this feed has no book_server")
+        if self.participant_quotes and self.format != "consolidated":
+            raise Invalid("participant_quotes", 'needs format = "consolidated": no other carries every quote')
+        for key in ("symbols", "recover_first"):
+            for symbol in getattr(self, key):
+                if not (0 < len(symbol) <= SYMBOL_BYTES and symbol.isascii() and symbol.isprintable()):
+                    raise Invalid(key, f"{symbol!r} is not 1 to {SYMBOL_BYTES} printable ASCII characters")
+        seen = set()
+        for channel in self.lines:
+            for line in (
+                (channel.a, channel.interface_a or self.interface_a),
+                (channel.b, channel.interface_b or self.interface_b),
+            ):
+                if line[0] and line in seen:
+                    raise Invalid("lines", f"{line[0]} is given twice")
+                seen.add(line)
+
+    @property
+    def single_venue(self) -> bool:
+        if self.format in ("trades", "imbalance"):
+            return self.quote_source not in (None, "opra", "siac", "utp", "citrius")
+        return self.format in ("depth", "bbo")
+
+    def default_capacities(self) -> Capacities:
+        if self.format == "depth":
+            return Capacities(depth=10, max_instruments=1 << 15, max_orders=4_000_000, max_levels=1_000_000)
+        instruments = 1 << 19 if self.participant_quotes else 1 << 15
+        if self.instrument == "options":
+            instruments = 1 << 19 if self.symbols else 2_000_000
+        return Capacities(depth=1, max_instruments=instruments, max_orders=0, max_levels=0)
+
+    def roles(self) -> dict[str, str]:
+        session = {"session": "fh.citrius.processes:run_session"} if self.book_server else {}
+        return {"receiver": "fh.citrius.processes:run_receiver"} | session

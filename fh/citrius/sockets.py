@@ -1,0 +1,98 @@
+"""Opens the lines' UDP sockets."""
+
+import errno
+import logging
+import socket
+import struct
+from ipaddress import IPv4Address
+
+import psutil
+
+from fh.citrius.settings import Channel, CitriusFeed
+from fh.errors import ConfigError
+from fh.settings import Address
+
+log = logging.getLogger(__name__)
+
+# Linux options that the socket module does not name.
+SO_RCVBUFFORCE = 33
+SO_TIMESTAMPNS = 35
+SO_BUSY_POLL = 46
+MCAST_JOIN_GROUP = 42
+MCAST_JOIN_SOURCE_GROUP = 46
+IP_MULTICAST_ALL = 49
+
+MENDS = {
+    errno.EADDRINUSE: "another process has that port",
+    errno.EADDRNOTAVAIL: "no interface of this host has that address",
+    errno.ENODEV: "there is no route to the group: set interface_a and interface_b",
+    errno.ENOBUFS: "raise net.ipv4.igmp_max_memberships or net.core.optmem_max",
+    errno.EPERM: "busy_poll_us needs CAP_NET_ADMIN",
+    errno.EMFILE: "raise `ulimit -n`",
+}
+
+
+def open_lines(settings: CitriusFeed, channels: list[Channel]) -> dict[int, socket.socket]:
+    """A socket for each line, by line number."""
+    sockets = {}
+    for number, channel in enumerate(channels):
+        for side, name in enumerate("ab"):
+            address = getattr(channel, name)
+            interface, sender = (
+                getattr(channel, key) or getattr(settings, key) for key in (f"interface_{name}", f"sender_{name}")
+            )
+            try:
+                if address is not None:
+                    sockets[2 * number + side] = _open(settings, address, interface, sender)
+            except OSError as error:
+                mend = f" ({MENDS[error.errno]})" if error.errno in MENDS else ""
+                raise ConfigError(f"cannot listen on {address}: {error.strerror}{mend}") from None
+    granted = min(map(receive_buffer, sockets.values()))
+    if granted < settings.receive_buffer_bytes:
+        log.warning(
+            "receive buffers are %d bytes, so a burst may overflow them: sysctl net.core.rmem_max=%d",
+            granted,
+            settings.receive_buffer_bytes,
+        )
+    return sockets
+
+
+def receive_buffer(line: socket.socket) -> int:
+    return line.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2  # Linux reports double
+
+
+def interface_index(interface: str) -> int:
+    """Of an interface given by name, or by one of its addresses."""
+    known = psutil.net_if_addrs()
+    for name, addresses in known.items():
+        if interface == name or any(address.address == interface for address in addresses):
+            return socket.if_nametoindex(name)
+    raise ConfigError(f"there is no interface {interface}; this host has {', '.join(known)}")
+
+
+def _open(settings: CitriusFeed, address: Address, interface: str | None, sender: IPv4Address | None) -> socket.socket:
+    line = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    line.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+    try:
+        line.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, settings.receive_buffer_bytes)
+    except PermissionError:
+        line.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, settings.receive_buffer_bytes)
+    if settings.busy_poll_us:
+        line.setsockopt(socket.SOL_SOCKET, SO_BUSY_POLL, settings.busy_poll_us)
+    if not IPv4Address(address.host).is_multicast:
+        line.bind((address.host, address.port))
+        return line
+    line.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    # Bound to the group, and deaf to others' memberships, it hears only this group on this interface.
+    line.setsockopt(socket.IPPROTO_IP, IP_MULTICAST_ALL, 0)
+    line.bind((address.host, address.port))
+    request = struct.pack("I4x", interface_index(interface) if interface else 0) + _sockaddr(address.host)
+    if sender is None:
+        line.setsockopt(socket.IPPROTO_IP, MCAST_JOIN_GROUP, request)
+    else:
+        line.setsockopt(socket.IPPROTO_IP, MCAST_JOIN_SOURCE_GROUP, request + _sockaddr(str(sender)))
+    return line
+
+
+def _sockaddr(host: str) -> bytes:
+    return struct.pack("H2x4s120x", socket.AF_INET, socket.inet_aton(host))

@@ -1,0 +1,245 @@
+"""Decides which books are whole, and so which may be shown as live.
+
+    BROKEN --request--> ASKED --book status--> LOADING --book complete, backlog replayed--> WHOLE
+
+A loss leads back to BROKEN. With no book server, a broken book is kept up as well as can be, and only a book
+clear makes it whole. A whole book is live while its channel flows.
+"""
+
+from cython import NULL, address, bint, cast, declare, pointer, sizeof
+from cython.cimports.fh import native_records as r
+from cython.cimports.fh.book.books import APPLIED
+from cython.cimports.fh.citrius.backlog import Backlog
+from cython.cimports.fh.citrius.listings import BROKEN, SELECTED, UNBOUND, UNLISTED, URGENT, WHOLE, Listings
+from cython.cimports.fh.citrius.quoters import Quoters
+from cython.cimports.fh.citrius.tracker import Stream
+from cython.cimports.fh.citrius.wire import WIRE_SYMBOL_BYTES, past, trading_day, unpadded
+from cython.cimports.fh.constants import NO_INSTRUMENT
+from cython.cimports.fh.native_records import Event
+from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.ringbuf.native import Bytes, address_of
+
+from fh.book.memory import allocate
+from fh.citrius.settings import CitriusFeed
+from fh.layout import MAX_CHANNELS
+
+
+class Tracker:
+    def __init__(self, settings: CitriusFeed, listings: Listings) -> None:
+        self.publisher = listings.publisher
+        self.counters = self.publisher.counters
+        self.listings = listings
+        self.has_server = settings.book_server is not None
+        self.depth_feed = settings.format == "depth"
+        self.backlog = Backlog(settings.recovery_buffer if self.has_server else 1, listings)
+        self.quoters = Quoters(listings) if settings.participant_quotes else None
+        self.memory = allocate(MAX_CHANNELS * sizeof(Stream) + self.publisher.images.count * sizeof(uint32_t))
+        self.streams = cast(pointer[Stream], address_of(self.memory))
+        self.wanted = cast(pointer[uint32_t], self.streams + cast(int64_t, MAX_CHANNELS))
+        self.wanted_count = 0
+        self.server_up = self.catalog_wanted = False
+
+    # Messages
+
+    def route(self, events: pointer[Event], count: int64_t, stream: pointer[Stream]) -> None:
+        for index in range(count):
+            event = events + index
+            if self.publisher.books.all[event.instrument].state != r.STATE_LIVE or stream.ahead:
+                self._route_with_care(event, stream)
+            elif not self.apply(event):
+                self.lose(event.instrument, event.seq)
+
+    def apply(self, event: pointer[Event]) -> bint:
+        """Publish an event. False if it shows that its book is not whole."""
+        if event.kind < r.KIND_CLEAR and (event.kind <= r.KIND_EXECUTE) != self.depth_feed:
+            self.counters.wrong_format += 1
+            self.publisher.announce(event)
+            return False
+        if event.kind == r.KIND_STATISTIC and event.code == r.STATISTIC_NEW_DAY:
+            status = self.publisher.status(event.instrument)
+            if trading_day(status.ts_last_trade or status.ts_event) >= trading_day(event.ts_event):
+                return True  # a summary that is sent again must not wipe out the day
+        if self.publisher.publish(event) != APPLIED:
+            return False
+        if self.quoters is not None:
+            if event.kind == r.KIND_QUOTE:
+                self.quoters.quote(event)
+            elif event.kind == r.KIND_CLEAR:
+                self.quoters.clear(event.instrument)
+        return True
+
+    def _route_with_care(self, event: pointer[Event], stream: pointer[Stream]) -> None:
+        listing = self.listings.all + event.instrument
+        if stream.misnumbered and event.kind == r.KIND_DELETE:
+            stream.misnumbered = False  # a delete of the right size: that was only a damaged datagram
+            self.show_channel(listing.channel)
+        is_covered: bint = listing.ahead and past(event.seq, listing.through) <= 0
+        outlives_snapshots: bint = event.kind == r.KIND_IMBALANCE or (
+            event.kind == r.KIND_STATISTIC and event.code in (r.STATISTIC_FAR_PRICE, r.STATISTIC_PREVIOUS_CLOSE)
+        )
+        if outlives_snapshots or not self.has_server or (listing.phase == WHOLE and not is_covered):
+            if not self.apply(event):
+                self.lose(event.instrument, event.seq)
+            elif event.kind == r.KIND_CLEAR and listing.phase != WHOLE:
+                self.publisher.restate(event.instrument, r.STATISTIC_PARTIAL)
+                listing.phase = WHOLE
+                self._show(event.instrument)
+            return
+        if not is_covered:
+            self.backlog.keep(event)
+        # The book must wait, but news of trades and halts need not.
+        if event.kind == r.KIND_EXECUTE:
+            event.kind = r.KIND_TRADE
+        if event.kind > r.KIND_CLEAR and not (event.kind == r.KIND_STATISTIC and event.code == r.STATISTIC_NEW_DAY):
+            self.publisher.announce(event)
+
+    def describe(self, symbol: Bytes, book_id: uint64_t, channel: uint8_t, by_catalog: bint) -> uint32_t:
+        """Bind a book id to a symbol. Returns its instrument, or NO_INSTRUMENT if it is not taken on."""
+        length = unpadded(symbol, WIRE_SYMBOL_BYTES)
+        holder = self.listings.lookup(book_id, channel)
+        instrument = self.publisher.find(symbol, length)
+        if holder == instrument != NO_INSTRUMENT:
+            if not by_catalog:
+                self.listings.all[instrument].confirmed = True
+            return instrument
+        is_held: bint = holder != NO_INSTRUMENT
+        is_bound: bint = instrument != NO_INSTRUMENT and self.listings.all[instrument].phase > UNBOUND
+        if by_catalog and (
+            (is_held and self.listings.all[holder].confirmed)
+            or (
+                is_bound
+                and self.listings.all[instrument].confirmed
+                and self.listings.all[instrument].channel == channel
+            )
+        ):
+            return NO_INSTRUMENT  # the catalog is from another source than the lines
+        if is_held:
+            self.forget(holder, False)
+        if is_bound:
+            self.forget(instrument, False)
+        interest = self.listings.interest(symbol, length)
+        # An option's root need not be its underlying, so there the book server's choice stands.
+        is_chosen: bint = length == 21 and (by_catalog or self.publisher.is_listed(symbol, length))
+        if length == 0 or not (interest & SELECTED or is_chosen):
+            return NO_INSTRUMENT
+        instrument = self.publisher.register(symbol, length, channel, 0)
+        if instrument == NO_INSTRUMENT:
+            return NO_INSTRUMENT
+        self.listings.bind(instrument, book_id, channel)
+        event = declare(Event)
+        self.publisher.draft(address(event), r.KIND_INSTRUMENT, instrument).order_id = book_id
+        self.publisher.announce(address(event))
+        listing = self.listings.all + instrument
+        listing.confirmed = not by_catalog
+        listing.urgent = interest & URGENT != 0
+        if self.has_server or is_held or is_bound or not self.streams[channel].intact:
+            self.lose(instrument, self.streams[channel].last)
+        else:
+            self.publisher.books.all[instrument].seq = self.streams[channel].last
+            listing.phase = WHOLE
+            self._show(instrument)
+        return instrument
+
+    # One book
+
+    def forget(self, instrument: uint32_t, for_good: bint) -> None:
+        """Drop a book's id, and all that came under it. A catalog may yet supply another."""
+        self.listings.unbind(instrument)
+        self.listings.all[instrument].oldest = 0
+        if for_good or not self.has_server:
+            self.listings.all[instrument].phase = UNLISTED
+            self.publisher.unlist(instrument)
+        self._show(instrument)
+        if self.listings.all[instrument].phase == UNBOUND:
+            event = declare(Event)
+            self.apply(self.publisher.draft(address(event), r.KIND_CLEAR, instrument))
+            self.catalog_wanted = True
+        self.publisher.restate(instrument, r.STATISTIC_RESET)
+
+    def lose(self, instrument: uint32_t, floor: uint64_t) -> None:
+        """The book lacks something up to message `floor`. A snapshot under way may still prove new enough."""
+        listing = self.listings.all + instrument
+        listing.floor = floor
+        listing.oldest = listing.ahead = 0
+        if listing.phase in (WHOLE, BROKEN):
+            self.want(instrument)
+
+    def want(self, instrument: uint32_t) -> None:
+        listing = self.listings.all + instrument
+        listing.phase = BROKEN
+        if self.has_server and not listing.wanted:
+            listing.wanted = True
+            self.wanted[self.wanted_count] = instrument
+            self.wanted_count += 1
+        self._show(instrument)
+
+    def heal(self, instrument: uint32_t) -> None:
+        """Bring a book that holds its snapshot up to date, and only then call it whole."""
+        listing = self.listings.all + instrument
+        stream = self.streams + listing.channel
+        event = self.backlog.take(listing)
+        while event != NULL:
+            if past(event.seq, listing.through) > 0:
+                event.flags |= r.FLAG_REPLAYED
+                if event.kind == r.KIND_EXECUTE:
+                    # Readers had the trade when it came; now they need only what it did to the order.
+                    fitted: bint = self.publisher.apply(event) == APPLIED
+                    event.kind, event.sets, event.price = r.KIND_CANCEL, 0, event.other_price
+                    self.publisher.announce(event)
+                elif event.kind <= r.KIND_CLEAR or (
+                    event.kind == r.KIND_STATISTIC and event.code == r.STATISTIC_NEW_DAY
+                ):
+                    fitted = self.apply(event)
+                else:
+                    fitted = self.publisher.apply(event) == APPLIED
+                if not fitted:
+                    listing.floor = event.seq
+                    self.want(instrument)
+                    return
+            event = self.backlog.take(listing)
+        listing.ahead = past(listing.through, stream.last) > 0
+        if listing.ahead:
+            if not stream.ahead or past(listing.through, stream.ahead_until) > 0:
+                stream.ahead_until = listing.through
+            stream.ahead = True
+        listing.phase = WHOLE
+        self._show(instrument)
+
+    def _show(self, instrument: uint32_t) -> None:
+        listing = self.listings.all + instrument
+        stream = self.streams + listing.channel
+        state: uint8_t = r.STATE_STALE
+        if stream.flowing and not stream.misnumbered and listing.phase == WHOLE:
+            state = r.STATE_LIVE
+        elif self.server_up and not stream.misnumbered and UNLISTED < listing.phase < WHOLE:
+            state = r.STATE_SYNCING
+        self.publisher.set_state(instrument, state)
+        if self.quoters is not None:
+            self.quoters.follow(instrument)
+
+    # A channel's books
+
+    def lose_channel(self, channel: uint8_t, sparing_ahead: bint) -> None:
+        stream = self.streams + channel
+        stream.intact = False
+        stream.needs_catalog = True
+        has_books = False
+        for instrument in range(self.counters.instruments):
+            listing = self.listings.all + instrument
+            if listing.channel != channel or listing.phase <= UNBOUND:
+                continue
+            if not (sparing_ahead and listing.ahead and past(listing.through, stream.last) >= 0):
+                has_books = True
+                self.lose(instrument, stream.last)
+        # Otherwise the catalog waits for a snapshot, which shows that the server has caught up.
+        self.catalog_wanted |= not has_books
+
+    def forget_channel(self, channel: uint8_t) -> None:
+        for instrument in range(self.counters.instruments):
+            if self.listings.all[instrument].channel == channel and self.listings.all[instrument].phase > UNBOUND:
+                self.forget(instrument, False)
+
+    def show_channel(self, channel: uint8_t) -> None:
+        for instrument in range(self.counters.instruments):
+            if self.listings.all[instrument].channel == channel and self.listings.all[instrument].phase != UNLISTED:
+                self._show(instrument)

@@ -1,0 +1,1 @@
+"""What every TCP session shares: connecting, backoff, idle detection and staleness."""

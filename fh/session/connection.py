@@ -1,0 +1,173 @@
+"""Keeps one session connected."""
+
+import logging
+import selectors
+import socket
+import ssl
+import struct
+import threading
+import time
+from concurrent.futures import Future
+from contextlib import suppress
+
+from fh.errors import ConfigError
+from fh.session.backoff import Backoff
+from fh.session.protocol import Endpoint, Retry, Session, SessionError
+
+log = logging.getLogger(__name__)
+
+READ_BYTES = 1 << 16
+MAX_OUTGOING_BYTES = 64 << 20
+STABLE_SECONDS = 10.0  # a connection that ends sooner does not reset the backoff
+MAX_BEHIND_NS = 100_000_000
+GOODBYE_SECONDS = 0.5
+SO_TIMESTAMPNS = 35
+TIMESPEC = struct.Struct("qq")
+WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+
+
+class Connection:
+    def __init__(self, session: Session, selector: selectors.BaseSelector, *, persistent: bool) -> None:
+        """Unless `persistent`, a failure is raised from `step` or `read` instead of retried."""
+        self.session = session
+        self.behind = False  # data that is no longer fresh is still waiting to be read
+        self._selector = selector
+        self._persistent = persistent
+        self._socket: socket.socket | None = None
+        self._dialling: Future[socket.socket] | None = None
+        self._endpoint: Endpoint | None = None
+        self._backoffs = {Retry.SOON: Backoff(0.1, 10), Retry.LATER: Backoff(120, 1800)}
+        self._dial_at = self._connected_at = self._quiet_since = 0.0
+        self._greeted = False
+        self._complaints: set[str] = set()  # since the last login: each is logged once
+
+    def step(self, now: float) -> None:
+        try:
+            if self._socket is not None:
+                self._tend(self._socket, now)
+            elif self._dialling is None and now >= self._dial_at:
+                self._endpoint = self.session.endpoint()
+                self._dialling = _dial(self._endpoint, self.session.timeout)
+            elif self._dialling is not None and self._dialling.done():
+                dialled, self._dialling = self._dialling, None
+                self._socket = dialled.result()
+                self._selector.register(self._socket, selectors.EVENT_READ, self.read)
+                self._connected_at = self._quiet_since = now
+                self.session.on_connect(now)
+                self._tend(self._socket, now)
+        except (SessionError, ConfigError, OSError) as error:
+            self._drop(error, now)
+
+    def read(self, now: float) -> None:
+        if self._socket is None:
+            return
+        try:
+            data, ts = _receive(self._socket)
+            if not data:
+                raise SessionError("the server closed the connection")
+            self._quiet_since = now
+            self.session.on_data(data, ts, now)
+            self.behind = len(data) >= READ_BYTES and time.time_ns() - ts > MAX_BEHIND_NS
+        except WOULD_BLOCK:
+            pass
+        except (SessionError, ConfigError, OSError) as error:
+            self._drop(error, now)
+
+    def close(self) -> None:
+        if self._socket is None:
+            return
+        self.session.on_stop()
+        deadline = time.monotonic() + GOODBYE_SECONDS
+        with suppress(OSError), self._socket as closing:
+            closing.settimeout(GOODBYE_SECONDS)
+            closing.sendall(self.session.outgoing)
+            # Closing with data unread would reset the connection, and could discard the goodbye.
+            closing.shutdown(socket.SHUT_WR)
+            while closing.recv(READ_BYTES) and time.monotonic() < deadline:
+                pass
+        self._socket = None
+
+    def _tend(self, connected: socket.socket, now: float) -> None:
+        session = self.session
+        session.on_tick(now)
+        if session.outgoing:
+            with suppress(*WOULD_BLOCK):
+                del session.outgoing[: connected.send(session.outgoing[:READ_BYTES])]
+            if len(session.outgoing) > MAX_OUTGOING_BYTES:
+                raise SessionError("the server has stopped reading")
+        limit = session.idle_limit()
+        if not session.established and now - self._connected_at > session.timeout:
+            raise SessionError(f"the login did not finish within {session.timeout:g} s")
+        if limit is None:
+            self._quiet_since = now
+        elif now - self._quiet_since > limit:
+            raise SessionError(f"the server has been silent for {limit:g} s")
+        if session.established and not self._greeted:
+            log.info("logged in to %s", self._endpoint and self._endpoint.address)
+            self._greeted = True
+            self._complaints.clear()
+
+    def _drop(self, cause: Exception, now: float) -> None:
+        retry = cause.retry if isinstance(cause, SessionError) else Retry.SOON
+        reason = getattr(cause, "strerror", None) or cause
+        error = SessionError(f"{self._endpoint and self._endpoint.address}: {reason}", retry)
+        if self._socket is not None:
+            self._selector.unregister(self._socket)
+            with suppress(OSError):
+                self._socket.send(self.session.outgoing)  # a last word, such as a logout
+            self._socket.close()
+            self._socket = None
+        if self.session.established and now - self._connected_at > STABLE_SECONDS:
+            self._backoffs[Retry.SOON].reset()
+        self.session.outgoing.clear()
+        self.session.on_disconnect(error)
+        self.session.established = self.behind = self._greeted = False
+        if retry is Retry.NOW:
+            return
+        if not self._persistent:
+            raise error from None
+        self._dial_at = float("inf") if retry is Retry.NEVER else now + self._backoffs[retry].delay()
+        if str(error) not in self._complaints:
+            self._complaints.add(str(error))
+            log.error("%s; %s", error, "not trying again" if retry is Retry.NEVER else "will try again")
+
+
+def _dial(endpoint: Endpoint, timeout: float) -> Future[socket.socket]:
+    """Looking up a name, connecting and a TLS handshake all block, so they get a thread."""
+    result: Future[socket.socket] = Future()
+
+    def connect() -> None:
+        try:
+            local = (endpoint.local_host, 0) if endpoint.local_host else None
+            dialled = socket.create_connection((endpoint.address.host, endpoint.address.port), timeout, local)
+            dialled.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+            dialled.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            dialled.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            for option, value in ((socket.TCP_KEEPIDLE, 5), (socket.TCP_KEEPINTVL, 2), (socket.TCP_KEEPCNT, 3)):
+                dialled.setsockopt(socket.IPPROTO_TCP, option, value)
+            if endpoint.tls is not None:
+                dialled = endpoint.tls.wrap_socket(dialled, server_hostname=endpoint.address.host)
+            dialled.setblocking(False)
+            result.set_result(dialled)
+        except OSError as error:
+            result.set_exception(error)
+        except UnicodeError:
+            result.set_exception(SessionError("that is not a host name"))
+
+    threading.Thread(target=connect, daemon=True).start()
+    return result
+
+
+def _receive(connected: socket.socket) -> tuple[bytes, int]:
+    if isinstance(connected, ssl.SSLSocket):
+        # One call gives one record. The kernel's time is lost inside the TLS library.
+        data = connected.recv(READ_BYTES)
+        with suppress(*WOULD_BLOCK):
+            while data and len(data) < READ_BYTES and (more := connected.recv(READ_BYTES)):
+                data += more
+        return data, time.time_ns()
+    data, controls, _, _ = connected.recvmsg(READ_BYTES, socket.CMSG_SPACE(TIMESPEC.size))
+    if not controls:
+        return data, time.time_ns()
+    seconds, nanoseconds = TIMESPEC.unpack(controls[0][2])
+    return data, seconds * 1_000_000_000 + nanoseconds

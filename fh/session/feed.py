@@ -1,0 +1,106 @@
+"""A session that is a whole feed: it subscribes to symbols and writes their books."""
+
+from collections.abc import Iterable
+
+from fh.book.publisher import Publisher
+from fh.enums import State
+from fh.records import NO_INSTRUMENT
+from fh.session.loop import Loop
+from fh.session.protocol import Retry, Session, SessionError
+from fh.units import printable
+from fh.worker import Worker
+
+
+class FeedSession(Session):
+    """Keeps the books stale while there is no connection, and the subscriptions equal to the config's symbols.
+
+    A subclass calls `logged_in` when it may subscribe, `resync` when a snapshot is about to replace a book,
+    and makes the book live itself when the snapshot is whole.
+    """
+
+    size_decimals = 0
+
+    def __init__(self, publisher: Publisher, symbols: Iterable[str], timeout: float) -> None:
+        super().__init__(timeout)
+        self.publisher = publisher
+        self.books: dict[str, int] = {}  # the config's symbols, and their instruments
+        self._problems: dict[str, str] = {}
+        self.set_symbols(symbols)
+
+    def subscribe(self, symbol: str) -> None:
+        raise NotImplementedError
+
+    def unsubscribe(self, symbol: str) -> None:
+        raise NotImplementedError
+
+    def set_symbols(self, symbols: Iterable[str]) -> None:
+        wanted = dict.fromkeys(symbols)
+        for symbol in [symbol for symbol in self.books if symbol not in wanted]:
+            if self.established:
+                self.unsubscribe(symbol)
+            self.publisher.unlist(self.books.pop(symbol))
+            self.report(symbol, None)
+        for symbol in [symbol for symbol in wanted if symbol not in self.books]:
+            instrument = self.publisher.add(symbol.encode(), self.size_decimals)
+            if instrument == NO_INSTRUMENT:
+                self.report("max_instruments", f"no room for {symbol}: raise max_instruments")
+                continue
+            self.books[symbol] = instrument
+            if self.established:
+                self._request(symbol)
+        self.publisher.flush()
+
+    def logged_in(self) -> None:
+        self.established = True
+        self.publisher.count("connections")
+        self.report("connection", None)
+        for symbol in list(self.books):
+            self._request(symbol)
+        self.publisher.flush()
+
+    def resync(self, instrument: int) -> None:
+        self.publisher.set_state(instrument, State.SYNCING)
+        self.publisher.clear(instrument, 0)
+
+    def refuse(self, symbol: str, reason: str) -> None:
+        """The server will not give this symbol. It is reported, and no longer counts in the feed's state."""
+        self.publisher.unlist(self.books[symbol])
+        self.report(symbol, f"{symbol}: {reason}")
+
+    def report(self, subject: str, problem: str | None) -> None:
+        """Set or clear a line of `fh status`."""
+        if self._problems.pop(subject, None) is None and problem is None:
+            return
+        if problem is not None:
+            self._problems[subject] = printable(problem)
+        self.publisher.notify("\n".join(self._problems.values()))
+
+    def on_disconnect(self, error: SessionError) -> None:
+        self.publisher.set_all_stale()
+        if error.retry is not Retry.NOW:
+            self.report("connection", str(error))
+
+    def _request(self, symbol: str) -> None:
+        self.report(symbol, None)
+        self.resync(self.publisher.add(symbol.encode(), self.size_decimals))
+        self.subscribe(symbol)
+
+
+def run_feed(worker: Worker, session: FeedSession, *others: Session) -> None:
+    """The main loop of a session feed's process."""
+
+    def attend() -> None:
+        worker.attend()
+        session.set_symbols(worker.settings.symbols)
+
+    worker.settle()
+    with Loop([session, *others], spin=worker.settings.spins) as loop:
+        for fd in worker.controls:
+            loop.watch(fd, attend)
+        try:
+            while not worker.stopping:
+                if loop.turn():
+                    session.publisher.beat()
+        finally:
+            session.publisher.set_all_stale()
+    session.publisher.close()

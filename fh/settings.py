@@ -1,0 +1,160 @@
+"""The pieces that every source's settings are made of."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+from msgspec import Meta, Struct
+
+from fh.book.publisher import Publisher
+from fh.errors import ConfigError
+from fh.layout import feed_layout
+from ringbuf.layout import Layout
+from ringbuf.segment import Segment
+
+Seconds = Annotated[float, Meta(gt=0, le=86_400)]
+Count = Annotated[int, Meta(ge=1, le=1 << 27)]
+
+MAX_SECRET_BYTES = 4096
+
+
+class Invalid(ValueError):
+    """Raised while settings are built, to blame one of their keys."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: object) -> Self:
+        match = re.fullmatch(r"\[?([\w.:-]+?)\]?:(\d{1,5})", text.strip(), re.ASCII) if isinstance(text, str) else None
+        if match is None or not 0 < int(match[2]) < 65536:
+            raise ValueError(f'expected an address such as "127.0.0.1:9000", with a port from 1 to 65535, got {text!r}')
+        return cls(match[1], int(match[2]))
+
+    def __str__(self) -> str:
+        return f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Secret:
+    """A value that is never shown. One from a file is read again at each login."""
+
+    value: str | None = field(default=None, repr=False)
+    env: str | None = None
+    file: Path | None = None
+
+    @classmethod
+    def parse(cls, raw: object, folder: Path) -> Self:
+        match raw:
+            case str() | int() if not isinstance(raw, bool):
+                return cls(str(raw))
+            case {"env": str(name), **rest} if not rest:
+                return cls(env=name.strip())
+            case {"file": str(path), **rest} if not rest:
+                return cls(file=folder / Path(os.path.expandvars(path.strip())).expanduser())
+        raise ValueError('expected a value, { env = "NAME" } or { file = "PATH" }')
+
+    def reveal(self) -> str:
+        if self.env is not None:
+            if self.env not in os.environ:
+                raise ConfigError(f"the environment variable {self.env} is not set")
+            return os.environ[self.env]
+        if self.file is None:
+            return self.value or ""
+        try:
+            with self.file.open("rb") as source:
+                data = source.read(MAX_SECRET_BYTES + 1)
+            if len(data) > MAX_SECRET_BYTES:
+                raise ConfigError(f"{self.file} is too long for a secret: the limit is {MAX_SECRET_BYTES} bytes")
+            return decode_text(data).rstrip("\r\n")
+        except OSError as error:
+            raise ConfigError(f"cannot read {self.file}: {error.strerror}") from None
+        except UnicodeError:
+            raise ConfigError(f"{self.file} is not UTF-8 text") from None
+
+
+def decode_text(data: bytes) -> str:
+    """UTF-8, unless a byte-order mark says otherwise."""
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+
+
+class Settings(Struct, kw_only=True, frozen=True):
+    """A table in the config. Subclasses raise `Invalid` from `__post_init__`."""
+
+    def check_secrets(self) -> None:
+        """Raise `Invalid` if a secret cannot be read or sent. Apart, because a replay needs no secrets."""
+        for key in self.__struct_fields__:
+            value = getattr(self, key)
+            if isinstance(value, Secret):
+                try:
+                    self.check_secret(key, value.reveal())
+                except ConfigError as error:
+                    raise Invalid(key, str(error)) from None
+
+    def check_secret(self, key: str, value: str) -> None:
+        """Raise `Invalid`, without quoting the value, if the vendor's wire cannot carry it."""
+
+
+@dataclass(frozen=True)
+class Capacities:
+    depth: int
+    max_instruments: int
+    max_orders: int
+    max_levels: int  # 0 for books that hold only their best bid and ask
+
+
+class FeedSettings(Settings, kw_only=True, frozen=True):
+    source: ClassVar[str]
+
+    symbols: tuple[str, ...] = ()
+    depth: Annotated[int, Meta(ge=1, le=1000)] | None = None
+    cpu: Annotated[int, Meta(ge=0, le=8191)] | None = None
+    spin: bool | None = None
+    realtime_priority: Annotated[int, Meta(ge=1, le=99)] | None = None
+    lock_memory: bool = False
+    max_instruments: Count | None = None
+    max_orders: Count | None = None
+    max_levels: Count | None = None
+    event_ring: Count = 1 << 18
+    update_ring: Count = 1 << 16
+
+    def default_capacities(self) -> Capacities:
+        raise NotImplementedError
+
+    def roles(self) -> dict[str, str]:
+        """The feed's processes, each with the `module:function` that it runs. The first is the writer."""
+        raise NotImplementedError
+
+    @property
+    def spins(self) -> bool:
+        return self.cpu is not None if self.spin is None else self.spin
+
+    @property
+    def capacities(self) -> Capacities:
+        defaults: dict[str, Any] = vars(self.default_capacities())
+        # A default of 0 means that this kind of feed has no use for the table.
+        return Capacities(**{key: default and (getattr(self, key) or default) for key, default in defaults.items()})
+
+    def publisher(self, segment: Segment, *, wall_clock: bool = True) -> Publisher:
+        capacities = self.capacities
+        return Publisher(
+            segment, max_orders=capacities.max_orders, max_levels=capacities.max_levels, wall_clock=wall_clock
+        )
+
+    def layout(self) -> Layout:
+        return feed_layout(
+            source=self.source,
+            depth=self.capacities.depth,
+            instruments=self.capacities.max_instruments,
+            events=self.event_ring,
+            updates=self.update_ring,
+        )

@@ -1,0 +1,1 @@
+"""`fh run`: starts every process of an instance, watches them, and logs what changes."""

@@ -1,0 +1,115 @@
+"""One supervised process, through all of its restarts."""
+
+import logging
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
+
+from fh.session.backoff import Backoff
+from fh.worker import Job
+
+log = logging.getLogger(__name__)
+
+FROZEN_SECONDS = 3.0
+START_SECONDS = 60.0  # reserving and touching gigabytes takes a while
+STABLE_SECONDS = 30.0
+
+
+class Child:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.label = f"{job.feed}/{job.role}"
+        self.restarts = 0
+        self.has_pulsed = False
+        self.failure: tuple[int, str] | None = None  # the exit status and message of a refusal to start
+        self._process: subprocess.Popen[bytes] | None = None
+        self._pipe: Connection | None = None
+        self._backoff = Backoff(0.1, 30)
+        self._message = ""
+        self._start_at = self._started_at = self._deadline = 0.0
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid if self._process else 0
+
+    def pulsed(self, now: float) -> None:
+        self.has_pulsed = True
+        self._deadline = now + FROZEN_SECONDS
+
+    def excuse(self, seconds: float) -> None:
+        """We were stopped ourselves, so that time is not held against it."""
+        self._deadline += seconds
+
+    def tend(self, now: float) -> None:
+        if self._process is None:
+            if now >= self._start_at:
+                self._start(now)
+            return
+        status = self._process.poll()
+        self._listen(now)
+        if status is not None:
+            self._bury(status, now)
+        elif now > self._deadline:
+            self._message = "it was frozen, and has been killed"
+            self._process.kill()
+
+    def send(self, message: object) -> None:
+        if self._pipe is not None:
+            with suppress(OSError):  # it has died, and `tend` will see to that
+                self._pipe.send(message)
+
+    def terminate(self) -> None:
+        if self._process is not None:
+            self._process.terminate()
+            self._process.send_signal(signal.SIGCONT)
+
+    def reap(self, timeout: float) -> None:
+        if self._process is not None:
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(timeout)
+            self._process.kill()
+            self._process.wait()
+
+    def _start(self, now: float) -> None:
+        if self._started_at:
+            log.warning("restarting %s: %s", self.label, self._message)
+            self.restarts += 1
+        self._pipe, theirs = Pipe()
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "fh.worker", str(theirs.fileno()), f"{self.job.instance}/{self.label}"],
+                stdin=subprocess.DEVNULL,
+                pass_fds=[fd for fd in (theirs.fileno(), self.job.link_fd) if fd is not None],
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # numpy would start a thread for each core
+                process_group=0,  # a terminal's Ctrl-C is ours to pass on
+            )
+        self.send(self.job)
+        self.has_pulsed = False
+        self._message = ""
+        self._started_at, self._deadline = now, now + START_SECONDS
+
+    def _listen(self, now: float) -> None:
+        with suppress(EOFError, OSError):
+            while self._pipe is not None and self._pipe.poll():
+                message = self._pipe.recv()
+                if message is None:
+                    self.pulsed(now)
+                else:
+                    self._message = message
+
+    def _bury(self, status: int, now: float) -> None:
+        cause = self._message or (signal.strsignal(-status) if status < 0 else f"exit status {status}") or ""
+        if status > 0:
+            self.failure = (status, f"{self.job.feed}: {cause}")
+        if now - self._started_at > STABLE_SECONDS:
+            self._backoff.reset()
+        if self._pipe is not None:
+            self._pipe.close()
+        self._process = self._pipe = None
+        self.has_pulsed = False
+        self._message = cause
+        self._start_at = now + self._backoff.delay()
