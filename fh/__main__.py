@@ -1,0 +1,3 @@
+from fh.cli import main
+
+main()

@@ -1,0 +1,42 @@
+"""The `fh` command. Results go to stdout and logs to stderr."""
+
+import os
+import sys
+
+import typer
+
+from fh import logs
+from fh.cli import captures, catalog, demo, inspect, run, sim
+from fh.errors import ConfigError, Error
+from fh.units import printable
+from ringbuf.segment import SegmentError
+
+app = typer.Typer(
+    help="Market-data feeds as numpy books in shared memory.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+COMMANDS = (
+    demo.demo,
+    run.run,
+    run.check,
+    inspect.book,
+    inspect.status,
+    catalog.catalog,
+    captures.replay,
+    captures.decode,
+    sim.sim,
+)
+for command in COMMANDS:
+    app.command()(command)
+
+
+def main() -> None:
+    logs.configure("fh")
+    try:
+        app(prog_name="fh")
+    except (Error, SegmentError) as error:
+        print(f"fh: {printable(str(error))}", file=sys.stderr)
+        sys.exit(os.EX_CONFIG if isinstance(error, ConfigError) else 1)

@@ -1,0 +1,45 @@
+"""`fh book` and `fh status`: ordinary readers of a running instance."""
+
+from typing import Annotated
+
+import typer
+from rich.console import Console
+
+from fh.cli import render
+from fh.cli.common import AsJson, InstanceName, print_json
+from fh.errors import Error
+from fh.reader.market import attach
+from fh.reader.report import market_report
+from fh.reader.views import book_view
+
+
+def book(
+    name: InstanceName,
+    feed: Annotated[str, typer.Argument(metavar="FEED", help="One of its feeds.")],
+    symbol: Annotated[str | None, typer.Argument(metavar="[SYMBOL]", help="Without one, every book.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print books as they are now."""
+    console = Console()
+    with attach(name) as market:
+        try:
+            chosen = market[feed]
+            symbols = [chosen.book(symbol).symbol] if symbol else map(chosen.symbol, range(len(chosen.instruments())))
+        except KeyError as error:
+            raise Error(error.args[0]) from None
+        for each in symbols:
+            if as_json:
+                print_json(book_view(chosen, each))
+            else:
+                console.print(render.ladder(book_view(chosen, each)), "")
+
+
+def status(name: InstanceName, as_json: AsJson = False) -> None:
+    """Print each feed's state, problems and counters."""
+    with attach(name) as market:
+        report = market_report(market)
+    if as_json:
+        print_json(report)
+    else:
+        for feed, facts in report["feeds"].items():
+            Console().print(render.feed_status(feed, facts))

@@ -1,0 +1,85 @@
+"""Books and counters as tables for a terminal."""
+
+from itertools import zip_longest
+from typing import Any
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+STATE_STYLES = {"live": "bold green", "syncing": "bold yellow", "stale": "bold red"}
+HEADLINE = (
+    "pid",
+    "state",
+    "source",
+    "depth",
+    "generation",
+    "heartbeat_age",
+    "instruments",
+    "messages",
+    "events",
+    "updates",
+)
+
+
+def state_text(state: str) -> Text:
+    return Text(state, STATE_STYLES.get(state, ""))
+
+
+def table(*columns: str, left: int = 0) -> Table:
+    """The first `left` columns are text, and the rest are numbers."""
+    result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, column in enumerate(columns):
+        result.add_column(column, justify="left" if index < left else "right", overflow="fold")
+    return result
+
+
+def ladder(book: dict[str, Any], depth: int | None = None) -> RenderableType:
+    """A `book_view`, bids beside asks. With `depth`, in exactly that many rows."""
+    places = max((len(level[0].partition(".")[2]) for level in book["bids"] + book["asks"]), default=0)
+
+    def cells(level: list[Any] | None) -> list[str]:
+        if level is None:
+            return ["", "", ""]
+        whole, _, fraction = level[0].partition(".")
+        return [f"{whole}.{fraction:0<{places}}".rstrip("."), level[1], str(level[2] or "")]
+
+    rows = table("orders", "size", "bid", "ask", "size", "orders")
+    rows.columns[2].style, rows.columns[3].style = "green", "red"
+    for bid, ask, _ in list(zip_longest(book["bids"], book["asks"], range(depth or 0)))[:depth]:
+        rows.add_row(*reversed(cells(bid)), *cells(ask))
+    facts = "".join(
+        f"  {key.split('_')[0]} {book[key]}" for key in ("last_price", "volume", "trading_status") if key in book
+    )
+    return Group(Text.assemble((book["symbol"], "bold"), "  ", state_text(book["state"]), facts), rows)
+
+
+def lines_table(report: dict[str, Any]) -> Table:
+    rows = table("line", "address", "datagrams", "wins", "lost", "dropped", "lag µs", left=2)
+    for number, channel in enumerate(report["channels"]):
+        for side, line in channel["lines"].items():
+            counts = (f"{line[key]:,}" for key in ("datagrams", "wins", "lost", "kernel_drops"))
+            lag = f"{line['lag_total_ns'] / line['lag_count'] / 1000:.1f}" if line["lag_count"] else ""
+            rows.add_row(f"{number}{side.upper()}", line["address"], *counts, lag)
+    return rows
+
+
+def feed_status(name: str, report: dict[str, Any]) -> RenderableType:
+    """A `feed_report`, less the counters that are zero."""
+    books = ", ".join(f"{report[f'books_{state}']:,} {state}" for state in STATE_STYLES)
+    counted = {
+        key: value
+        for key, value in report.items()
+        if isinstance(value, int) and value and key not in HEADLINE and not key.startswith("books_")
+    }
+    parts: list[RenderableType] = [
+        Text.assemble((name, "bold"), "  ", state_text(report["state"]), f"  {report['source']}, pid {report['pid']}"),
+        Text(f"books: {books}; messages: {report['messages']:,}"),
+    ]
+    if counted:
+        parts.append(Text(", ".join(f"{key} {value:,}" for key, value in counted.items())))
+    parts += [Text(f"problem: {problem}", "red") for problem in report["problems"]]
+    if report["channels"]:
+        parts.append(lines_table(report))
+    return Group(*parts, "")

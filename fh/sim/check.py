@@ -1,0 +1,34 @@
+"""Holds what a reader sees against what a simulated venue has."""
+
+import numpy as np
+
+from fh.enums import State
+from fh.reader.feed import Feed
+from fh.reader.views import levels
+from fh.sim.market import Expected
+
+
+def image_matches(image: np.void, expected: Expected) -> bool:
+    depth = len(image["bid_size"])
+    return levels(image, "bid") == expected.bids[:depth] and levels(image, "ask") == expected.asks[:depth]
+
+
+def differences(feed: Feed, books: dict[str, Expected]) -> list[str]:
+    """A line for each book that is not both live and right."""
+    found = []
+    for symbol, expected in books.items():
+        try:
+            book = feed.book(symbol)
+        except KeyError:
+            if not expected.optional:
+                found.append(f"{symbol} is missing")
+            continue
+        image, volume = book.read(), book.status()["volume"]
+        if image["state"] != State.LIVE:
+            if not expected.optional:
+                found.append(f"{symbol} is {State(image['state']).name.lower()}")
+        elif not image_matches(image, expected):
+            found.append(f"{symbol} has the wrong levels")
+        elif expected.volume not in (None, volume):
+            found.append(f"{symbol} has volume {volume}, not {expected.volume}")
+    return found

@@ -1,0 +1,1 @@
+"""A simulated Citrius: multicast channels, the network under them, and the book server."""

@@ -1,0 +1,61 @@
+import os
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from ringbuf import segment as segments
+from tests.support.processes import Instance, Simulator
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def vectors():
+    folder = Path(os.environ.get("FH_VECTORS", Path(__file__).parents[2] / "shared" / "vectors"))
+    if not folder.is_dir():
+        reason = f"there are no test vectors at {folder}; set FH_VECTORS"
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    return folder
+
+
+@pytest.fixture
+def name():
+    """An instance name of this test's own. Its segments are removed afterwards."""
+    name = f"test-{uuid.uuid4().hex[:8]}"
+    yield name
+    for segment in segments.names(f"fh.{name}"):
+        segments.remove(segment)
+
+
+@pytest.fixture
+def write_config(name, tmp_path):
+    def write(tables):
+        path = tmp_path / "config.toml"
+        path.write_text(f'name = "{name}"\n{tables}')
+        return path
+
+    return write
+
+
+@pytest.fixture
+def resources(name):
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def run(resources):
+    """Starts `fh run` on a config, and waits until readers can attach."""
+    return lambda config, **options: resources.enter_context(Instance(config, **options))
+
+
+@pytest.fixture
+def simulate(resources):
+    """Serves a config's feeds from simulated venues, in a thread."""
+    return lambda config, **plan: resources.enter_context(Simulator(config, **plan))

@@ -1,0 +1,49 @@
+"""A publisher and a reader on one private segment."""
+
+import gzip
+import json
+
+import numpy as np
+
+from fh import records
+from fh.book.publisher import Publisher
+from fh.layout import feed_layout
+from fh.reader.feed import Feed
+from ringbuf.segment import Segment
+
+
+def layout(depth=5, instruments=8, events=4096, updates=4096):
+    return feed_layout(source="test", depth=depth, instruments=instruments, events=events, updates=updates)
+
+
+def private_feed(max_orders=10_000, max_levels=10_000, **sizes):
+    segment = Segment.private(layout(**sizes))
+    return Publisher(segment, max_orders=max_orders, max_levels=max_levels, wall_clock=False), Feed("test", segment)
+
+
+def event(kind, instrument=0, **fields):
+    record = np.zeros(1, records.EVENT)
+    record["price"] = record["other_price"] = records.NO_PRICE
+    for field, value in (fields | {"kind": kind, "instrument": instrument}).items():
+        record[field] = value
+    return record
+
+
+def read_json_lines(path):
+    with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as lines:
+        return [json.loads(line) for line in lines]
+
+
+def shown(book, columns=3):
+    """The part of a JSON book that the vectors give."""
+    return {"symbol": book["symbol"], **{side: [level[:columns] for level in book[side]] for side in ("bids", "asks")}}
+
+
+def successive(books):
+    """Without the books that only repeat the levels before them. A book starts empty."""
+    changes, last = [], ([], [])
+    for book in books:
+        if (book["bids"], book["asks"]) != last:
+            changes.append(book)
+            last = (book["bids"], book["asks"])
+    return changes

@@ -1,0 +1,148 @@
+"""Real processes and sockets, for tests."""
+
+import json
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager, suppress
+
+import psutil
+
+import fh
+from fh import config as configs
+from fh.reader.report import market_report
+from fh.sim.check import differences
+from fh.sim.host import Host
+from fh.sim.vendors import build_venues
+from fh.sim.venue import Plan
+
+FH = (sys.executable, "-m", "fh")
+PATIENCE = 30
+SMALL = "max_instruments = 256\nmax_orders = 20_000\nmax_levels = 5000\nevent_ring = 16384\nupdate_ring = 8192\n"
+
+
+def wait_until(condition, explain=lambda: ""):
+    """Returns the condition's first true value."""
+    deadline = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting: {explain()}"
+        time.sleep(0.002)
+    return value
+
+
+def command(*arguments, **options):
+    return subprocess.run([*FH, *map(str, arguments)], capture_output=True, text=True, timeout=90, **options)
+
+
+def json_lines(*arguments):
+    result = command(*arguments)
+    assert result.returncode == 0, result.stderr
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+def refusal(*arguments, **options):
+    """The one line with which a command fails."""
+    result = command(*arguments, **options)
+    assert result.returncode != 0
+    (line,) = result.stderr.splitlines()
+    return line
+
+
+def is_running(pid):
+    with suppress(psutil.NoSuchProcess):
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Instance:
+    """`fh run`, with a reader attached."""
+
+    def __init__(self, config, **options):
+        self.name = configs.load(config, check_secrets=False).name
+        self._log = config.with_suffix(".log")
+        with self._log.open("a") as log:
+            self.process = subprocess.Popen([*FH, "run", config], stderr=log, **options)
+        try:
+            self.market = wait_until(self._attach, lambda: self.log)
+        except BaseException:
+            self.stop()
+            raise
+
+    def _attach(self):
+        assert self.process.poll() is None, self.log
+        with suppress(fh.NotRunning):
+            return fh.attach(self.name)
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def report(self, feed):
+        return market_report(self.market)["feeds"][feed]
+
+    def pid(self, feed, role):
+        return wait_until(lambda: self.report(feed)["processes"][role]["pid"])
+
+    def stop(self):
+        if self.process.poll() is None:
+            psutil.Process(self.process.pid).resume()
+            self.process.terminate()
+        return self.process.wait(PATIENCE)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        self.market.close()
+        assert "Traceback" not in self.log, self.log
+
+
+class Simulator:
+    def __init__(self, config, **plan):
+        self._host = Host(build_venues(configs.load(config), Plan(**plan)))
+        self._lock = threading.Lock()
+        self._waiting = 0
+        self._stopping = False
+        self._thread = threading.Thread(target=self._serve)
+        self._thread.start()
+
+    def _serve(self):
+        with self._host:
+            while not self._stopping:
+                with self._lock:
+                    self._host.turn()
+                while self._waiting:  # locks are not fair
+                    time.sleep(0)
+
+    @contextmanager
+    def venue(self, feed):
+        """The venue that serves a feed, held still."""
+        self._waiting += 1
+        with self._lock:
+            self._waiting -= 1
+            yield next(venue for venue in self._host.venues if feed in venue.feeds)
+
+    def inject(self, feed, fault, **options):
+        with self.venue(feed) as venue:
+            venue.inject(fault, time.time(), **options)
+
+    def assert_right(self, feed):
+        """Pause trading until a reader's feed is live, with exactly the venue's books."""
+        with self.venue(feed.name) as venue:
+            venue.trading = False
+            books = venue.expected(feed.name)
+        assert books
+        wait_until(
+            lambda: feed.state == fh.State.LIVE and not differences(feed, books), lambda: differences(feed, books)
+        )
+        assert venue.violations == []
+        venue.trading = True
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._stopping = True
+        self._thread.join()
