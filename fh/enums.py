@@ -50,6 +50,8 @@ class Flag(IntFlag):
     SNAPSHOT = 1  # restates what the venue already had
     REPLAYED = 2  # waited for a snapshot, and is published late
     ONE_PARTICIPANT = 4  # speaks of one exchange on a consolidated feed: not in the status row
+    LOST_PRIORITY = 8  # a modified order went to the back of its level
+    KEPT_PRIORITY = 16  # with neither, the venue does not say
 
 
 class Sets(IntFlag):
@@ -81,6 +83,7 @@ class Statistic(IntEnum):
     NEW_DAY = 13  # trade statistics and the imbalance start afresh
     RESET = 14  # the whole status row starts afresh
     PARTIAL = 15  # the status row may have missed messages
+    MARKET_IMBALANCE = 16  # the part of an imbalance that is market orders
 
 
 class GapOrigin(IntEnum):
@@ -152,6 +155,7 @@ class Cross(IntEnum):
     CLOSE = 5
     NONE = 6
     EXTENDED_CLOSE = 7
+    REGULATORY = 8
 
 
 class TickRule(IntEnum):

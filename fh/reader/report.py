@@ -29,6 +29,7 @@ ALARMS = {
     "unknown_books": "messages name book ids that have not been described",
     "out_of_range": "a price or size did not fit, and was left out",
     "malformed": "malformed messages are arriving",
+    "resyncs": "a book was in doubt, and was asked for again",
     "recovery_overflows": "messages outlasted the wait for a snapshot: raise recovery_buffer if books do not heal",
 }
 
