@@ -63,7 +63,7 @@ def choose_settings(rng: random.Random, wire: Wire) -> CitriusFeed:
         participant_quotes=feed_format == "consolidated",
         depth=rng.choice((1, 3, 100)) if feed_format == "depth" else 1,
         recovery_buffer=rng.choice((8, 64, 4096)),
-        silence_timeout=rng.choice((0.3, 3)),
+        silence_timeout=rng.choice((0.3, 30)),
         gap_buffer_bytes=1 << 16,
         max_instruments=256,
         max_orders=4096,

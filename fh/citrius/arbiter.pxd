@@ -33,6 +33,7 @@ cdef class Arbiter:
     cdef int64_t witnesses
     cdef bint joined
     cdef int64_t heard_at
+    cdef int64_t heard_sent  # the same moment, by the vendor's clock
     cdef int64_t advanced_at
     cdef int64_t opened_at
     cdef int64_t behind

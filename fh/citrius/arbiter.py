@@ -37,7 +37,7 @@ class Arbiter:
         self.silence = round(settings.silence_timeout * 1e9)
         self.heartbeat_is_last = settings.wire.heartbeat_number == "last"
         self.source = self.retired = self.claimant = -1
-        self.claimed_at = self.heard_at = self.advanced_at = self.opened_at = 0
+        self.claimed_at = self.heard_at = self.heard_sent = self.advanced_at = self.opened_at = 0
         self.witnesses = self.behind = 0
         self.joined = False
 
@@ -57,7 +57,7 @@ class Arbiter:
                 counters.foreign += 1
                 return
             self._adopt(big32(block + wire.AT_SOURCE), ts)
-        self.heard_at = ts
+        self.heard_at, self.heard_sent = ts, big64(block + wire.AT_SENT)
         self.witnesses += 1 + is_start(block, size)
         if is_heartbeat(block, size):
             self._heartbeat(line, block, size, ts)
@@ -160,8 +160,9 @@ class Arbiter:
         if source == self.retired:
             return False
         # The identifier is a time of day, so tomorrow's may be the smaller.
-        starts_later: bint = is_start(block, size) and past(big64(block + wire.AT_SENT), self.stream.sent) > 0
-        if source < self.source and not self.stream.ended and not starts_later:
+        later_by = past(big64(block + wire.AT_SENT), self.heard_sent)
+        is_later: bint = later_by > (0 if is_start(block, size) else self.silence)
+        if source < self.source and not self.stream.ended and not is_later:
             return False
         other_is_silent: bint = ts - cast(int64_t, self.line_counters[1 - line].ts_last) > self.silence
         if is_start(block, size) or source == self.claimant or other_is_silent:

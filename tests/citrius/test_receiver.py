@@ -1,0 +1,146 @@
+"""Through real sockets and processes."""
+
+import gc
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import psutil
+import pytest
+
+from fh import State
+from fh.citrius import messages as m
+from fh.citrius.receiver import Receiver
+from fh.citrius.settings import Channel
+from fh.citrius.sockets import open_lines
+from fh.sim.host import free_address
+from tests.support.books import read_json_lines, shown, successive
+from tests.support.citrius import SOURCE, START, Rig, add, delete, describe, trade
+from tests.support.processes import SMALL, refusal, wait_until
+
+
+@pytest.fixture
+def send():
+    with socket.socket(type=socket.SOCK_DGRAM) as sender:
+        yield lambda to, seq, *messages: sender.sendto(m.pack_block(SOURCE, seq, 0, messages), (to.host, to.port))
+
+
+def lab(addresses, extra=""):
+    lines = ", ".join(f'{{ a = "{a}", b = "{b}" }}' for a, b in zip(addresses[::2], addresses[1::2], strict=True))
+    return f'[feeds.lab]\nsource = "citrius"\nformat = "depth"\nlines = [{lines}]\n{SMALL}{extra}\n'
+
+
+def test_a_real_day_over_real_multicast_to_a_pinned_receiver(vectors, write_config):
+    if not shutil.which("ip") or subprocess.run(["unshare", "-n", "true"]).returncode:
+        pytest.skip("network namespaces are not allowed here")
+    config = write_config(
+        f'[feeds.lab]\nsource = "citrius"\nformat = "depth"\ncpu = {max(os.sched_getaffinity(0))}\n{SMALL}'
+        'gap_timeout = 5\nlines = [{ a = "239.255.10.1:31001", b = "239.255.11.1:31002", '
+        'interface_a = "a0", interface_b = "10.9.1.1", sender_b = "10.9.1.1" }]'
+    )
+    script = ["unshare", "-n", sys.executable, "-m", "tests.support.multicast", config, vectors / "arl.pcap.gz"]
+    result = subprocess.run(script, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=100)
+    assert result.returncode == 0, result.stderr
+    seen = json.loads(result.stdout)
+    assert successive(map(shown, seen["books"])) == read_json_lines(vectors / "arl.updates.jsonl.gz")
+    assert {book["state"] for book in seen["books"]} == {"live"}
+    assert seen["affinity"] == [max(os.sched_getaffinity(0))]
+    assert seen["received"] == seen["sent"]  # so none of the foreign traffic
+
+
+@pytest.mark.parametrize("mode", ["spin = false", "spin = true"])
+def test_many_channels_in_one_process(write_config, run, send, mode):
+    addresses = [free_address() for _ in range(48)]
+    instance = run(write_config(lab(addresses, f"{mode}\ngap_buffer_bytes = 65536")))
+    for number in range(24):
+        send(addresses[2 * number + number % 2], 1, START, describe(f"S{number}"), add(1, size=number + 1))
+    feed = instance.market["lab"]
+    wait_until(lambda: instance.report("lab")["messages"] == 72 and feed.state == State.LIVE)
+    assert [feed.book(f"S{number}").top().bid_size for number in range(24)] == list(range(1, 25))
+
+
+def test_a_backlog_invents_no_gap_and_keeps_the_kernels_times(write_config, run, send):
+    a, b = free_address(), free_address()
+    instance = run(write_config(lab([a, b], "gap_timeout = 2")))
+    events = instance.market["lab"].events()
+    receiver = psutil.Process(instance.pid("lab", "receiver"))
+    receiver.suspend()
+    send(a, 1, START, describe())
+    for seq in range(3, 203):
+        send(b if seq % 10 else a, seq, trade())
+    receiver.resume()
+    wait_until(lambda: instance.report("lab")["messages"] == 202)
+    batch = events.poll()
+    assert instance.report("lab")["gaps"] == 0
+    assert batch["ts_recv"].max() < batch["ts_publish"].min()
+
+
+def test_an_overflow_is_counted_as_ours_and_leaves_no_book_live(write_config, run, send):
+    a, b = free_address(), free_address()
+    instance = run(write_config(lab([a, b], "receive_buffer_bytes = 8192")))
+    send(a, 1, START, describe())
+    book = instance.market["lab"].book("ACME", timeout=30)
+    wait_until(lambda: book.top().state == State.LIVE)
+    os.kill(pid := instance.pid("lab", "receiver"), signal.SIGSTOP)
+    wait_until(lambda: book.top().state == State.STALE)
+    for seq in range(3, 200):
+        send(a, seq, add(seq))
+    wait_until(lambda: instance.report("lab")["heartbeat_age"] > 0.5)
+    os.kill(pid, signal.SIGCONT)
+    wait_until(lambda: instance.report("lab")["heartbeat_age"] < 0.2)
+    line = instance.report("lab")["channels"][0]["lines"]["a"]
+    assert (line["receive_buffer"], line["datagrams"] + line["kernel_drops"]) == (8192, 198)
+    assert line["kernel_drops"] > 0
+    assert book.top().state == State.STALE
+    wait_until(lambda: "raise receive_buffer_bytes" in instance.log)
+
+
+def test_the_steady_state_allocates_nothing(send):
+    channel = Channel(a=free_address(), b=free_address())
+    rig = Rig(lines=(channel,), gap_timeout=60.0)
+    sockets = open_lines(rig.settings, [channel])
+    receiver = Receiver(rig.engine, [], spin=True)
+    receiver.listen(sockets)
+    send(channel.a, 1, START, describe())
+
+    def peak_while_receiving(count):
+        first = rig.report["messages"] + 1
+        for seq in range(first, first + 3 * count, 3):  # in turn, so that blocks are held as well
+            send(channel.b if seq % 2 else channel.a, seq, add(seq), trade(), delete(seq))
+        gc.collect()
+        tracemalloc.start()
+        receiver.run(0.05)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    receiver.run(0.05)
+    assert peak_while_receiving(100) == peak_while_receiving(0)
+    assert rig.report["messages"] == 302
+    for line in sockets.values():
+        line.close()
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"), [("cpu = 4000", "cpu = 4000 is not available"), ("", "another process has that port")]
+)
+def test_a_receiver_that_cannot_start_stops_the_run_with_its_reason(write_config, name, extra, words):
+    a, b = free_address(), free_address()
+    with socket.socket(type=socket.SOCK_DGRAM) as squatter:
+        squatter.bind((b.host, b.port))
+        assert words in refusal("run", write_config(lab([a, b], extra)))
+    assert not list(Path("/dev/shm").glob(f"fh.{name}*"))
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs the privileges")
+def test_real_time_priority_locked_memory_and_busy_polling(write_config, run):
+    extra = "realtime_priority = 7\nlock_memory = true\nbusy_poll_us = 50"
+    pid = run(write_config(lab([free_address(), free_address()], extra))).pid("lab", "receiver")
+    assert (os.sched_getscheduler(pid), os.sched_getparam(pid).sched_priority) == (os.SCHED_FIFO, 7)
+    assert int(Path(f"/proc/{pid}/status").read_text().split("VmLck:")[1].split()[0]) > 0

@@ -1,0 +1,214 @@
+import pytest
+
+from fh import Flag, Kind, State
+from fh.citrius import link, rpc
+from fh.citrius import messages as m
+from fh.citrius.settings import Wire
+from fh.errors import Error
+from tests.support.citrius import BUY, DAY, NOON, SECOND, SELL, SOURCE, ServedRig, add, catalog_reply, delete, trade
+from tools.simulation import Simulation, WrongBook
+
+ORDER = {"order_id": 1, "side": BUY, "size": 100, "price": "10"}
+TWO = {"ACME": 1, "BOLT": 2}
+
+
+def joined_late(**settings):
+    rig = ServedRig(**settings)
+    rig.seq = 101
+    rig.heartbeat()
+    rig.wait()
+    return rig
+
+
+def healed(**settings):
+    rig = joined_late(**settings)
+    request, _ = rig.asked(TWO)
+    rig.reply(*rig.snapshot(request, 100, ORDER), *rig.snapshot(request, 100, symbol="BOLT", book_id=2))
+    assert rig.feed.state == State.LIVE
+    return rig
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_every_live_image_is_right_under_seeded_faults(first):
+    assert sum(Simulation(seed).run()["live_images"] for seed in range(first, first + 50)) > 1000
+
+
+def test_the_simulation_catches_an_off_by_one_in_the_snapshot_join():
+    """Told that a snapshot's number is the next message, the handler applies that message twice."""
+    with pytest.raises(WrongBook, match="published as live"):
+        for seed in range(50):
+            Simulation(seed, Wire(snapshot_number="next")).run()
+
+
+def test_a_seed_replays_exactly():
+    assert Simulation(7).run() == Simulation(7).run()
+
+
+@pytest.mark.parametrize(("reading", "number"), [("last", 101), ("next", 102)])
+def test_only_what_is_newer_than_the_snapshot_is_replayed_and_live_comes_last(reading, number):
+    rig = joined_late(wire=Wire(snapshot_number=reading))
+    request, _ = rig.asked()
+    rig.send(add(1), add(2, "11"), m.EXECUTED.pack(book_id=1, order_id=1, size=30, price="10"))
+    assert rig.polled(Kind.ADD, Kind.EXECUTE, Kind.TRADE)[["kind", "size"]].tolist() == [(Kind.TRADE, 30)]
+    assert rig.state() == "syncing"
+    rig.reply(*rig.snapshot(request, number, ORDER, volume=500))
+    assert rig.polled(*set(Kind) - {Kind.STATISTIC})[["kind", "flags"]].tolist() == [
+        (Kind.CLEAR, Flag.SNAPSHOT),
+        (Kind.ADD, Flag.SNAPSHOT),
+        (Kind.ADD, Flag.REPLAYED),
+        (Kind.CANCEL, Flag.REPLAYED),
+        (Kind.STATE, 0),
+    ]
+    keys = ("state", "bids", "volume", "seq")
+    assert [rig.book()[key] for key in keys] == ["live", [["11", "100", 1], ["10", "70", 1]], "530", 103]
+
+
+@pytest.mark.parametrize(
+    ("status", "counter"),
+    [
+        ({"seq": 99}, "snapshots_too_old"),
+        ({"seq": 100, "source": SOURCE - 1}, "snapshots_refused"),
+        ({"seq": 2**40}, "snapshots_refused"),
+    ],
+)
+def test_a_snapshot_that_the_lines_do_not_continue_is_asked_for_again(status, counter):
+    rig = joined_late()
+    rig.reply(*rig.snapshot(rig.asked()[0], **status))
+    assert (rig.state(), rig.report[counter]) == ("syncing", 1)
+    rig.reply(*rig.snapshot(rig.asked()[0], 100))
+    assert rig.state() == "live"
+
+
+def test_a_snapshot_newer_than_the_lines_is_not_applied_twice_nor_hurt_by_a_gap_that_it_covers():
+    rig = joined_late()
+    rig.reply(*rig.snapshot(rig.asked()[0], 103, ORDER, volume=7))
+    rig.send(trade(7))
+    rig.lose()
+    rig.send(add(1), add(2))
+    assert [rig.book()[key] for key in ("state", "bids", "volume")] == ["live", [["10", "200", 2]], "7"]
+    assert rig.polled(Kind.TRADE)["size"].tolist() == [7]
+
+
+def test_a_second_gap_while_a_snapshot_loads():
+    rig = joined_late()
+    *body, end = rig.snapshot(rig.asked()[0], 100, ORDER)
+    rig.reply(*body)
+    rig.lose()
+    rig.reply(end)
+    assert rig.state() == "syncing"
+    rig.reply(*rig.snapshot(rig.asked()[0], 101))
+    assert (rig.state(), rig.book()["bids"]) == ("live", [])
+
+
+def test_a_superseded_reply_is_ignored():
+    rig = joined_late()
+    old, _ = rig.asked()
+    rig.now += 11 * SECOND
+    new, _ = rig.asked()
+    status, end = rig.snapshot(new, 100)
+    rig.reply(status, *rig.snapshot(old, 100, ORDER), end)
+    assert (rig.state(), rig.book()["bids"]) == ("live", [])
+
+
+def test_a_short_book_response_spoils_the_snapshot():
+    rig = joined_late()
+    status, entry, end = rig.snapshot(rig.asked()[0], 100, ORDER)
+    rig.reply(status, entry[:1] + (10).to_bytes(2) + entry[3:10], end)
+    assert (rig.state(), rig.report["malformed"]) == ("syncing", 1)
+
+
+def test_damage_costs_only_its_own_book():
+    rig = healed()
+    rig.send(delete(77, book_id=2))
+    assert (rig.state(), rig.state("BOLT"), rig.asked(TWO)[1]) == ("live", "syncing", [2])
+
+
+def test_a_full_buffer_asks_for_a_newer_snapshot():
+    rig = joined_late(recovery_buffer=4)
+    request, _ = rig.asked()
+    rig.send(*map(add, range(6)))
+    rig.reply(*rig.snapshot(request, 101, ORDER | {"order_id": 0}))
+    assert (rig.state(), rig.report["recovery_overflows"]) == ("syncing", 2)
+    rig.reply(*rig.snapshot(rig.asked()[0], 102, ORDER | {"order_id": 0}, ORDER))
+    assert (rig.state(), rig.book()["bids"]) == ("live", [["10", "600", 6]])
+
+
+def test_a_book_that_never_fits_is_asked_for_ever_more_slowly():
+    rig = joined_late(max_orders=1)
+    times = []
+    for _ in range(10):
+        rig.reply(*rig.snapshot(rig.asked()[0], 100, ORDER, ORDER | {"order_id": 2}))
+        times.append(rig.now)
+    assert rig.state() != "live"
+    assert times[-1] - times[-2] >= 2 * SECOND
+
+
+def test_without_the_server_whole_books_stay_live_and_broken_ones_are_stale():
+    rig = healed()
+    rig.packet(link.DOWN + b"gone")
+    rig.send(delete(77, book_id=2))
+    assert (rig.state(), rig.state("BOLT"), rig.report["problems"]) == ("live", "stale", ["gone"])
+    rig.relay.on_login()
+    assert (rig.state("BOLT"), rig.report["problems"], rig.asked(TWO)[1]) == ("syncing", [], [2])
+
+
+def test_a_symbol_born_in_a_gap_is_found_in_the_catalog():
+    rig = healed()
+    rig.lose()
+    request, _ = rig.asked(TWO)
+    rig.reply(*rig.snapshot(request, 101), *rig.snapshot(request, 101, symbol="BOLT", book_id=2))
+    assert rig.asked(TWO | {"NEW": 3})[1] == [3]
+
+
+def test_an_id_from_an_old_catalog_is_caught_by_the_snapshots_symbol():
+    rig = joined_late()
+    rig.reply(*rig.snapshot(rig.asked()[0], 100, ORDER, symbol="BOLT"))
+    assert (rig.state(), rig.book()["bids"]) == ("syncing", [])
+    assert sorted(rig.asked({"ACME": 2, "BOLT": 1})[1]) == [1, 2]
+
+
+def test_urgent_symbols_go_first_and_requests_are_batched_and_few():
+    rig = joined_late(max_instruments=4096, recover_first=("S1200",))
+    request = rig.next_request(rpc.CATALOG_REQUEST)["request"]
+    rig.reply(catalog_reply(request, {f"S{n}": n for n in range(1, 1301)}, entry_bytes=44))
+    batches = [rig.asked()[1] for _ in range(4)]
+    assert (batches[0], [len(batch) for batch in batches[1:]]) == ([1200], [256] * 3)
+    assert rig.next_request(rpc.BOOK_REQUEST) is None
+
+
+def test_a_symbol_list_asks_for_a_selective_catalog_and_reports_what_is_missing():
+    rig = joined_late(symbols=("ACME", "NOPE"))
+    request = rig.next_request(rpc.CATALOG_REQUEST)
+    assert request["payload"] == b"ACME NOPE"
+    rig.reply(catalog_reply(request["request"], {"ACME": 1, "NOPE": 0}))
+    assert rig.report["problems"] == ["NOPE: the book server does not know this symbol"]
+
+
+def test_long_symbol_lists_are_split():
+    symbols = [f"SYM{n}" for n in range(300)]
+    payloads = list(rpc.catalog_payloads(symbols))
+    assert max(map(len, payloads)) <= 512
+    assert b" ".join(payloads).decode().split() == symbols
+
+
+@pytest.mark.parametrize("spare", [b"", b"\0"])
+def test_a_snapshot_fills_the_status_row_and_the_nbbo(spare):
+    rig = joined_late(format="consolidated")
+    participant = rpc.PARTICIPANT_STATUS.pack(
+        participant=5, upper_price="11", lower_price="9", trading_status=1, short_sale=2
+    )
+    quotes = [ORDER | {"nbbo": 0x04}, ORDER | {"price": "9"}, ORDER | {"side": SELL, "price": "12", "nbbo": 0x40}]
+    prices = {"high_price": "13", "low_price": "8", "open_price": "9", "last_price": "10", "close_price": "7"}
+    status = prices | {"close_ts": NOON - DAY, "trading_status": 3, "count": 1}
+    rig.reply(*rig.snapshot(rig.asked()[0], 100, *quotes, tail=spare + participant, **status))
+    expected = {"bids": [["10", "100", 0]], "asks": [["12", "100", 0]], "high": "13", "low": "8", "open": "9"}
+    expected |= {"last_price": "10", "previous_close": "7", "upper_band": "11", "trading_status": "trading"}
+    assert {key: rig.book()[key] for key in expected} == expected
+    assert rig.status()["short_sale"] == 2
+
+
+def test_other_lines_after_a_reconnect_restart_the_receiver():
+    rig = healed()
+    rig.relay.descriptions[0] = rpc.Description(rig.relay.descriptions[0].kind, 10, rig.relay.descriptions[0].channel)
+    with pytest.raises(Error, match="other lines"):
+        rig.relay.on_login()

@@ -1,0 +1,61 @@
+import json
+
+from fh.citrius import messages as m
+from tests.support.books import read_json_lines, shown
+from tests.support.captures import capture_of
+from tests.support.citrius import SOURCE, START, add, describe, trade
+from tests.support.processes import command, json_lines, refusal
+
+
+def block(seq, *messages):
+    return m.pack_block(SOURCE, seq, 0, messages)
+
+
+def test_a_nasdaq_day_gives_every_one_of_the_data_vendors_books(vectors):
+    updates = json_lines("replay", vectors / "arl.pcap.gz", "--depth", 10, "--print", "updates")
+    assert list(map(shown, updates)) == read_json_lines(vectors / "arl.updates.jsonl.gz")
+    assert (len(updates), {update["state"] for update in updates}) == (3214, {"live"})
+    assert json_lines("replay", vectors / "arl.pcap.gz")[0]["volume"] == "1341"
+
+
+def test_a_deep_futures_book(vectors):
+    books = json_lines("replay", vectors / "es.pcap.gz", "--print", "books")
+    assert list(map(shown, books)) == read_json_lines(vectors / "es.final.jsonl")
+
+
+def test_each_way_that_the_nbbo_moves(vectors):
+    updates = json_lines("replay", vectors / "nbbo.pcap", "--print", "updates")
+    assert [shown(update, 2) for update in updates] == read_json_lines(vectors / "nbbo.updates.jsonl")
+
+
+def test_decode_names_every_field(vectors, tmp_path):
+    rows = read_json_lines(vectors / "citrius-messages.jsonl")
+    capture = capture_of(
+        tmp_path / "c", [(53, b"dns"), (1, block(1, *(bytes.fromhex(row["hex"]) for row in rows))), (1, b"x")]
+    )
+    *decoded, last = json_lines("decode", capture)
+    assert [(row["name"], row["fields"]) for row in decoded] == [(row["name"], row["fields"]) for row in rows]
+    assert last["name"] == "malformed"
+
+
+def test_a_hole_at_the_end_loses_no_event_and_is_reported(tmp_path):
+    held = [(1, block(seq, *[trade()] * 100)) for seq in range(4, 30_004, 100)]
+    result = command(
+        "replay", capture_of(tmp_path / "c", [(1, block(1, START, describe())), *held]), "--print", "events"
+    )
+    kinds = [json.loads(line)["kind"] for line in result.stdout.splitlines()]
+    assert (kinds.count("trade"), kinds.count("gap")) == (30_000, 1)
+    assert "lost on both lines" in result.stderr
+
+
+def test_more_than_two_lines_need_a_config(tmp_path, write_config):
+    capture = capture_of(tmp_path / "c", [(port, block(1, START, describe(f"S{port}"), add(1))) for port in (1, 2, 3)])
+    assert "--config" in refusal("replay", capture)
+    lines = '[{ a = "239.1.2.3:1" }, { a = "239.1.2.3:3" }]'
+    config = write_config(f'[feeds.x]\nsource = "citrius"\nformat = "depth"\nmax_orders = 9\nlines = {lines}')
+    assert [book["symbol"] for book in json_lines("replay", capture, "--config", config)] == ["S1", "S3"]
+
+
+def test_a_capture_with_nothing_to_replay(tmp_path):
+    assert "No such file" in refusal("replay", tmp_path / "c")
+    assert "no Citrius datagrams" in refusal("decode", capture_of(tmp_path / "c", [(53, b"dns")]))

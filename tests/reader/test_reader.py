@@ -1,0 +1,188 @@
+import math
+import subprocess
+import sys
+import threading
+import time
+import tracemalloc
+from decimal import Decimal
+
+import numpy as np
+import pytest
+
+import fh
+from fh import NO_PRICE, Kind, Side, State
+from fh.book.publisher import Publisher
+from fh.layout import FORMAT_VERSION
+from ringbuf import segment as segments
+from ringbuf.segment import Segment
+from tests.support.books import event, layout
+from tests.support.processes import wait_until
+
+
+class Writer:
+    """Its heartbeat is set by hand: for ever, or a second ago."""
+
+    def __init__(self, name, symbols=("A", "B"), **sizes):
+        self.segment = Segment.create(f"fh.{name}.feed", layout(**sizes))
+        self.publisher = Publisher(self.segment, max_orders=10, max_levels=10, wall_clock=False)
+        for symbol in symbols:
+            self.publisher.set_state(self.publisher.add(symbol.encode()), State.LIVE)
+        self.publisher.flush()
+
+    def bid(self, price, instrument=0):
+        self.publisher.write(event(Kind.BEST, instrument, side=Side.BID, price=price, size=5, seq=price))
+        self.publisher.flush()
+
+    def freeze(self):
+        self.segment.header["heartbeat"] = time.monotonic_ns() - 10**9
+
+    def die(self):
+        self.freeze()
+        self.segment.close()
+
+
+@pytest.fixture
+def writer(name):
+    writer = Writer(name, events=64, updates=64)
+    yield writer
+    writer.segment.close()
+
+
+@pytest.fixture
+def feed(writer):
+    return fh.Feed("feed", Segment.open(writer.segment.name, FORMAT_VERSION))
+
+
+def states(feed, book):
+    return {book.top().state, book.read()["state"], book.status()["state"], *feed.books()["state"], feed.state}
+
+
+def test_each_read_is_a_copy_of_the_latest(writer, feed):
+    book = feed.book("B")
+    writer.bid(7, instrument=1)
+    top, image, everything = book.top(), book.read(), feed.books()
+    writer.bid(8, instrument=1)
+    assert (top.bid_price, top.bid_size, top.ask_price, top.ask_size, top.seq) == (7, 5, NO_PRICE, 0, 7)
+    assert (image["bid_price"][0], everything["bid_price"][1, 0], book.top().bid_price) == (7, 7, 8)
+    assert (book.instrument, feed.symbol(1), states(feed, book)) == (1, "B", {State.LIVE})
+
+
+def test_an_unknown_symbol_is_a_key_error_unless_it_appears_in_time(writer, feed):
+    with pytest.raises(KeyError, match="did you mean A"):
+        feed.book("a")
+    threading.Timer(0.02, writer.publisher.add, [b"C"]).start()
+    assert feed.book("C", timeout=30).top().state == State.STALE
+
+
+def test_a_frozen_writer_is_stale_on_every_path_and_live_again_when_it_returns(writer, feed):
+    book, events, updates = feed.book("A"), feed.events(), feed.updates()
+    writer.bid(7)
+    writer.freeze()
+    assert states(feed, book) == {State.STALE}
+    assert (len(events.poll()), len(updates.poll())) == (1, 1)
+    out = np.empty(1, updates.dtype)
+    assert [updates.poll(out)[["instrument", "state"]].tolist() for _ in range(3)] == [[(0, 0)], [(1, 0)], []]
+    assert events.poll()[["kind", "code"]].tolist() == [(Kind.STATE, State.STALE)] * 2
+    writer.publisher.beat()
+    assert (updates.poll()["state"].tolist(), events.poll()["code"].tolist()) == ([State.LIVE] * 2,) * 2
+
+
+def test_a_row_that_a_dead_writer_left_half_written_reads_as_empty_and_stale(writer, feed):
+    writer.bid(7)
+    writer.segment.region("books")[0] |= 1
+    writer.die()
+    top = feed.book("A").top()
+    assert (top.state, top.bid_price, feed.books()["instrument"].tolist()) == (State.STALE, NO_PRICE, [0, 1])
+
+
+def test_handles_cursors_and_numbers_survive_a_restart(name, writer, feed):
+    book, events = feed.book("B"), feed.events()
+    writer.segment.region("books")[0] |= 1
+    writer.die()
+    heir = Writer(name, symbols=("C", "B"), events=64, updates=64)
+    heir.bid(9, instrument=1)
+    assert (book.top().bid_price, book.top().state, feed.book("A").top().state) == (9, State.LIVE, State.STALE)
+    kinds = events.poll()[["kind", "instrument"]].tolist()
+    assert kinds.index((Kind.CLEAR, 1)) < kinds.index((Kind.BEST, 1))
+    heir.die()
+
+
+def test_handles_and_cursors_find_a_replaced_segment(name, writer, feed):
+    book, updates = feed.book("A"), feed.updates()
+    writer.die()
+    segments.remove(writer.segment.name)
+    assert book.top().state == State.STALE
+    heir = Writer(name, symbols=("B", "A"), depth=2)
+    heir.bid(9, instrument=1)
+    wait_until(lambda: book.top().state == State.LIVE)
+    assert (book.instrument, book.read()["bid_price"].tolist()) == (1, [9, NO_PRICE])
+    assert updates.poll()["state"].tolist() == [State.STALE] * 2
+    assert updates.wait(30)["bid_price"][-1].tolist() == [9, NO_PRICE]
+    heir.die()
+
+
+def test_a_lapped_cursor_raises_once_and_carries_on(writer, feed):
+    events = feed.events()
+    for price in range(200):
+        writer.bid(price)
+    with pytest.raises(fh.Overrun) as overrun:
+        events.poll()
+    assert events.poll()["price"].tolist() == list(range(overrun.value.lost, 200))
+    assert feed.events(start="oldest").poll()["price"].tolist() == list(range(152, 200))
+
+
+def test_polling_into_a_buffer(writer, feed):
+    events = feed.events()
+    out = np.empty(30, events.dtype)
+    for price in range(40):
+        writer.bid(price)
+    tracemalloc.start()
+    batch = events.poll(out=out)
+    allocated = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert allocated < out.nbytes / 4
+    assert (batch.base is out, len(batch), len(events.poll(out=out))) == (True, 30, 10)
+    for wrong in (out[::2], out[:0], np.empty(9, "i8"), out.reshape(5, 6), [0]):
+        with pytest.raises(ValueError, match="out must be"):
+            events.poll(out=wrong)
+
+
+def test_wait_returns_a_record_or_runs_out_of_time(writer, feed):
+    updates = feed.updates()
+    began = time.monotonic()
+    assert len(updates.wait(timeout=0.03)) == 0
+    assert time.monotonic() - began >= 0.03
+    threading.Timer(0.02, writer.bid, [7]).start()
+    assert updates.wait()["seq"].tolist() == [7]
+
+
+def test_a_closed_market_refuses_reads_and_earlier_copies_stay_good(writer, feed):
+    with fh.Market("test", {"feed": feed}) as market:
+        book, events, image = feed.book("A"), feed.events(), feed.books()
+        with pytest.raises(KeyError, match="it has feed"):
+            market["other"]
+    for read in (book.top, book.read, events.poll, feed.books):
+        with pytest.raises(ValueError, match="closed"):
+            read()
+    assert image["state"][0] == State.LIVE
+
+
+def test_a_strategy_loads_no_venue_or_command_code():
+    script = "import fh, sys; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    ours = {module.split(".")[1] for module in loaded if module.startswith("fh.")}
+    assert ours == {"reader", "enums", "errors", "layout", "records", "units"}
+    assert not {"typer", "rich", "pyarrow", "google.protobuf"} & set(loaded)
+
+
+def test_fixed_point_helpers():
+    assert [fh.to_decimal(value) for value in (13_250_000_000, -1, 0, NO_PRICE)] == [
+        Decimal("13.25"),
+        Decimal("-1e-9"),
+        0,
+        None,
+    ]
+    assert (fh.to_decimal(100, 0), fh.to_float(150_000_000, 8)) == (100, 1.5)
+    floats = fh.to_float(np.array([13_250_000_000, NO_PRICE]))
+    assert floats[0] == 13.25
+    assert math.isnan(floats[1])
