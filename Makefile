@@ -28,8 +28,18 @@ lint: install
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-bench: install
+bench: install .venv/peers
 	@$(BIN)/python -m tools.bench $(ARGS)
+
+# pyaeron needs Python 3.12 or later, so it gets an environment of its own, where such a Python can be found.
+.venv/peers: pyproject.toml | .venv/installed
+	$(BIN)/pip install --quiet --no-build-isolation --editable '.[bench]'
+	-for python in $(PYTHON) python3.12 python3.13 python3.14 $(wildcard $(HOME)/.pyenv/versions/3.1[2-5]*/bin/python); do \
+		$$python -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null || continue; \
+		$$python -m venv .venv-aeron && .venv-aeron/bin/pip install --quiet pyaeron && break; \
+		rm -rf .venv-aeron; \
+	done
+	touch $@
 
 clean:
 	rm -rf build .venv/built fh/native_records.pxd

@@ -12,9 +12,9 @@ class Fields:
     """A run of big-endian fields, written as `name:format`. A bare `12x` is reserved space."""
 
     def __init__(self, spec: str) -> None:
-        parts = [part.rpartition(":") for part in spec.split()]
-        self._formats = {name: code for name, _, code in parts if name}
-        self.struct = struct.Struct(">" + "".join(code for _, _, code in parts))
+        self.parts = [part.rpartition(":")[::2] for part in spec.split()]
+        self._formats = {name: code for name, code in self.parts if name}
+        self.struct = struct.Struct(">" + "".join(code for _, code in self.parts))
         self.names = tuple(self._formats)
         self.size = self.struct.size
 

@@ -1,0 +1,53 @@
+"""A real futures session, one message to a datagram, from datagram to published book."""
+
+import json
+import resource
+import statistics
+import tracemalloc
+from collections.abc import Iterator
+
+import numpy as np
+
+from fh.capture.udp import read_datagrams
+from fh.reader.views import book_view
+from tools.bench.measure import VECTORS, WRITER_CPU, Figure, check, pinned
+from tools.bench.packing import Datagrams
+from tools.bench.rigs import engine_rig, rate_of
+
+MESSAGES = 59_451
+
+
+def measure() -> Iterator[Figure]:
+    if not VECTORS.is_dir():
+        print(f"es: skipped, as there are no vectors at {VECTORS}")
+        return
+    captured = list(read_datagrams(VECTORS / "es.pcap.gz"))
+    sizes = np.array([len(datagram.payload) for datagram in captured])
+    index = np.column_stack((0 * sizes, np.cumsum(sizes) - sizes, sizes, [datagram.ts for datagram in captured]))
+    day = Datagrams(np.frombuffer(b"".join(datagram.payload for datagram in captured), np.uint8), index, MESSAGES)
+    expected = json.loads((VECTORS / "es.final.jsonl").read_text())
+
+    def run() -> float:
+        with engine_rig() as (engine, feed):
+            rate = rate_of(engine, day)
+            book = book_view(feed, expected["symbol"])
+            check(book["state"] == "live" and all(book[key] == expected[key] for key in expected), "the ES book")
+            return rate
+
+    with pinned(WRITER_CPU):
+        yield Figure("es_rate", statistics.median(run() for _ in range(7)), "msg/s", at_least=5e6)
+    (few_bytes, _), (all_bytes, faults) = (_cost(day.data, index[:count]) for count in (300, len(index)))
+    yield Figure("es_allocated", all_bytes - few_bytes, "bytes", at_most=0)
+    yield Figure("es_page_faults", faults, "faults", at_most=0)
+
+
+def _cost(data: np.ndarray, index: np.ndarray) -> tuple[int, int]:
+    """Python's peak memory, which includes the call's own, and page faults."""
+    with engine_rig() as (engine, _):
+        tracemalloc.start()
+        faults = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        engine.receive_many(data, index)
+        faults = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - faults
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    return peak, faults

@@ -1,0 +1,128 @@
+"""What a Python reader pays: for one record, for batches, and for the top of a book."""
+
+import json
+import multiprocessing
+import os
+import statistics
+import struct
+import subprocess
+import time
+import timeit
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import fh
+from fh import records
+from fh.book.publisher import Publisher
+from tools.bench.measure import READER_CPU, WRITER_CPU, Figure, check, medians, pinned
+from tools.bench.rigs import engine_rig
+
+AERON_PYTHON = Path(__file__).parents[2] / ".venv-aeron/bin/python"
+SAMPLES, PERIOD_NS = 20_000, 30_000
+BATCHED = 100_000
+
+
+def bids(count: int) -> np.ndarray:
+    events = np.zeros(count, records.EVENT)
+    events["kind"], events["side"], events["size"] = fh.Kind.BEST, fh.Side.BID, 1 + np.arange(count)
+    return events
+
+
+def write(publisher: Publisher, results: multiprocessing.Queue) -> None:
+    os.sched_setaffinity(0, {WRITER_CPU})
+    publisher.segment.region("updates")[128:] = 0  # a fork does not inherit page tables
+    flush, clock, sent = publisher.flush, time.perf_counter_ns, []
+    due = clock() + 50_000_000
+    for event in bids(SAMPLES):
+        publisher.write(event)
+        due += PERIOD_NS
+        while clock() < due:
+            pass
+        began = clock()
+        flush()
+        sent.append(began)
+    results.put(sent)
+
+
+def latency() -> float:
+    with engine_rig(format="bbo") as (engine, feed):
+        engine.publisher.add(b"S")
+        engine.publisher.flush()
+        engine.publisher.segment.header["heartbeat"] = 2**63 - 1
+        cursor, forking = feed.updates(), multiprocessing.get_context("fork")
+        results = forking.Queue()
+        writer = forking.Process(target=write, args=(engine.publisher, results))
+        writer.start()
+        poll, out, clock, seen = cursor.poll, np.empty(1, cursor.dtype), time.perf_counter_ns, []
+        for _ in range(SAMPLES):
+            while not len(poll(out)):
+                pass
+            seen.append(clock())
+        sent = results.get()
+        writer.join()
+        check(out["bid_size"][0] == SAMPLES, "the last record")
+    return float(np.median(np.subtract(seen, sent))) / 1000
+
+
+def rate() -> float:
+    with engine_rig(format="bbo") as (engine, feed):
+        engine.publisher.add(b"S")
+        engine.publisher.flush()
+        cursor = feed.events()
+        engine.publisher.write(bids(BATCHED))
+        engine.publisher.flush()
+        poll, out, left = cursor.poll, np.empty(256, cursor.dtype), BATCHED
+        began = time.perf_counter()
+        while left:
+            left -= len(batch := poll(out))
+        seconds = time.perf_counter() - began
+        check(batch["size"][-1] == BATCHED, "the last record")
+    return BATCHED / seconds
+
+
+def aeron() -> dict[str, float]:
+    if not AERON_PYTHON.exists():
+        return {}
+    arguments = [Path(__file__).with_name("aeron_peer.py"), READER_CPU, WRITER_CPU, SAMPLES, PERIOD_NS]
+    return json.loads(subprocess.check_output([AERON_PYTHON, "-P", *map(str, arguments)], timeout=120))
+
+
+def top_read() -> Figure:
+    with engine_rig() as (engine, feed):
+        publisher = engine.publisher
+        publisher.set_state(publisher.add(b"S"), fh.State.LIVE)
+        publisher.write(bids(1))
+        publisher.flush()
+        book = feed.book("S")
+        names = {"top": book.top, "unpack": struct.Struct("<4q").unpack_from}
+        names["mapping"] = memoryview(publisher.segment.region("books"))
+
+        def nanoseconds(statement: str) -> float:
+            publisher.beat()
+            seconds = timeit.timeit(statement, globals=names, number=1_000_000)
+            check(book.top().state == fh.State.LIVE and book.top().bid_size == 1, "the top")
+            return seconds * 1000
+
+        ours, bare = medians(lambda: nanoseconds("top()"), lambda: nanoseconds("unpack(mapping, 48)"), rounds=9)
+    return Figure("top_read", ours, "ns", bare, "unpack_from", at_most=1.0)
+
+
+def measure() -> Iterator[Figure]:
+    rounds = []
+    for _ in range(3):
+        with pinned(READER_CPU):
+            ours = {"latency": latency(), "rate": rate()}
+        rounds.append((ours, aeron()))
+    for key, name, unit, target in (
+        ("ring_p50", "latency", "µs", {"at_most": 0.7}),
+        ("ring_rate", "rate", "records/s", {"at_least": 10}),
+    ):
+        value = statistics.median(ours[name] for ours, _ in rounds)
+        if AERON_PYTHON.exists():
+            yield Figure(key, value, unit, statistics.median(peer[name] for _, peer in rounds), "pyaeron", **target)
+        else:
+            yield Figure(key, value, f"{unit} (no pyaeron: it needs Python 3.12)")
+    with pinned(READER_CPU):
+        yield top_read()

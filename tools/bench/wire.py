@@ -1,0 +1,104 @@
+"""From send() to a Python reader holding the new book, beside a C relay that only copies datagrams to a ring.
+
+The sender and reader are one loop on one core. The handler and the relay take turns on the other, and the
+supervisor, which would have a core of its own, is stopped meanwhile.
+"""
+
+import multiprocessing
+import os
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+
+import numpy as np
+import psutil
+
+import fh
+from fh.citrius import messages as m
+from fh.layout import feed_layout
+from fh.reader.report import market_report
+from fh.sim.host import free_address
+from ringbuf.layout import RING_HEAD_BYTES
+from ringbuf.segment import Segment
+from tools.bench.measure import READER_CPU, WRITER_CPU, Figure, check, pinned
+from tools.bench.native import library
+from tools.bench.packing import SOURCE
+from tools.bench.rigs import connected, handler, lab_feed, wait_for
+
+ROUNDS, SAMPLES = 15, 6000
+PERIOD_NS = 50_000
+PATIENCE = 1_000_000_000
+
+
+def time_round(cursor: fh.Cursor, line: socket.socket, datagrams: list[bytes]) -> np.ndarray:
+    out = np.empty(16, cursor.dtype)
+    poll, send, clock = cursor.poll, line.send, time.perf_counter_ns
+    while len(poll(out)):
+        pass
+    latencies = []
+    due = clock()
+    for datagram in datagrams:
+        due += PERIOD_NS
+        while clock() < due:
+            pass
+        began = clock()
+        send(datagram)
+        for _ in range(PATIENCE):
+            if len(poll(out)):
+                break
+        latencies.append(clock() - began)
+    return np.array(latencies) / 1000
+
+
+def run_relay(line: socket.socket, segment: Segment) -> None:
+    os.sched_setaffinity(0, {WRITER_CPU})
+    ring, region = segment.region("updates").ctypes.data, segment.layout.regions["updates"]
+    library.relay(line.fileno(), ring, ring + RING_HEAD_BYTES, region.count, region.stride, 120)
+
+
+def start_relay(stack: ExitStack) -> tuple[fh.Cursor, socket.socket, psutil.Process]:
+    segment = Segment.private(feed_layout(source="relay", depth=1, instruments=1, events=16, updates=1 << 16))
+    segment.header["heartbeat"] = 2**63 - 1
+    segment.region("updates")[:] = 0
+    address = free_address()
+    line = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+    line.bind((address.host, address.port))
+    process = multiprocessing.get_context("fork").Process(target=run_relay, args=(line, segment))
+    process.start()
+    stack.callback(process.join)
+    stack.callback(process.kill)
+    return fh.Feed("relay", segment).updates(), stack.enter_context(connected(address)), psutil.Process(process.pid)
+
+
+def measure() -> Iterator[Figure]:
+    a, b = free_address(), free_address()
+    with ExitStack() as stack:
+        relay_cursor, relay_line, relay = start_relay(stack)
+        market = stack.enter_context(handler(lab_feed(a, b, f"cpu = {WRITER_CPU}\ndepth = 1")))
+        line = stack.enter_context(closing(connected(a)))
+        opening = [m.START.pack(), m.SYMBOL.pack(symbol="S", book_id=1)]
+        line.send(m.pack_block(SOURCE, 1, 0, [*opening, m.ADD.pack(book_id=1, side=m.WireSide.BUY, size=1, price=9)]))
+        book, cursor, report = market["feed"].book("S", timeout=10), market["feed"].updates(), market_report(market)
+        receiver, supervisor = psutil.Process(report["feeds"]["feed"]["pid"]), psutil.Process(report["pid"])
+        for process in (supervisor, receiver):
+            stack.callback(process.resume)
+        supervisor.suspend()
+        stack.enter_context(pinned(READER_CPU))
+        ours, theirs = [], []
+        for first in range(4, 4 + ROUNDS * SAMPLES, SAMPLES):
+            modifies = ((seq, m.MODIFY.pack(book_id=1, size=seq, price=9)) for seq in range(first, first + SAMPLES))
+            datagrams = [m.pack_block(SOURCE, seq, 0, [modify]) for seq, modify in modifies]
+            receiver.suspend()
+            relay.resume()
+            theirs.append(time_round(relay_cursor, relay_line, datagrams))
+            relay.suspend()
+            receiver.resume()
+            wait_for(lambda: book.top().state == fh.State.LIVE, "the receiver to wake")
+            time.sleep(0.05)  # for what it publishes on waking
+            ours.append(time_round(cursor, line, datagrams))
+            check(book.top().bid_size == first + SAMPLES - 1, "the last book")
+    for key, percentile, limit in (("wire_p50", 50, 1.25), ("wire_p99", 99, 1.5), ("wire_p999", 99.9, None)):
+        value, against = (float(np.median(np.percentile(side, percentile, axis=1))) for side in (ours, theirs))
+        yield Figure(key, value, "µs", against, "C relay", at_most=limit)
+    yield Figure("wire_max", float(np.max(ours)), "µs", float(np.max(theirs)), "C relay")
