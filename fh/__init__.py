@@ -3,6 +3,10 @@
 The names in `__all__` are the public interface. Submodules are private.
 """
 
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 from fh.enums import (
     Cross,
     ExtendedHours,
@@ -26,13 +30,16 @@ from fh.enums import (
     TradingStatus,
     VolumeUpdate,
 )
-from fh.errors import Error, NotRunning, Overrun
+from fh.errors import Error, NotRunning, Overrun, ReplayEnded
 from fh.reader.book import Book, Top
 from fh.reader.cursor import Cursor
 from fh.reader.feed import Feed
 from fh.reader.market import Market, attach
 from fh.records import NO_INSTRUMENT, NO_PRICE
 from fh.units import to_decimal, to_float
+
+if TYPE_CHECKING:
+    from fh.playback.local import Replay
 
 __all__ = [
     "NO_INSTRUMENT",
@@ -52,6 +59,7 @@ __all__ = [
     "Participant",
     "PriceBand",
     "QuoteCondition",
+    "ReplayEnded",
     "Session",
     "Sets",
     "Settlement",
@@ -67,6 +75,22 @@ __all__ = [
     "TradingStatus",
     "VolumeUpdate",
     "attach",
+    "replay",
     "to_decimal",
     "to_float",
 ]
+
+
+def replay(
+    source: str | PathLike[str],
+    *,
+    config: str | PathLike[str] | None = None,
+    feed: str | None = None,
+    depth: int | None = None,
+) -> "Replay":
+    """Like `attach`, but plays a capture or a recording in this process, as fast as its cursors are polled."""
+    # Imported here, so that a live strategy loads no venue code.
+    from fh.playback.local import Replay
+    from fh.playback.sources import open_source
+
+    return Replay(open_source(Path(source), Path(config) if config else None, feed, depth))

@@ -8,13 +8,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 from pathlib import Path
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 import msgspec
 
 from fh.citrius.settings import BookServer, CitriusFeed
-from fh.errors import ConfigError
-from fh.layout import NAME
+from fh.errors import ConfigError, Error
+from fh.layout import NAME, NAME_RULE
 from fh.settings import Address, FeedSettings, Invalid, Secret, Settings, decode_text
 from fh.units import printable
 
@@ -23,12 +23,24 @@ SOURCES: dict[str, type[FeedSettings]] = {
     CitriusFeed.source: CitriusFeed,
 }
 
+F = TypeVar("F", bound=FeedSettings)
+
 
 @dataclass(frozen=True)
 class Config:
     name: str
     feeds: dict[str, FeedSettings]
     book_servers: dict[str, BookServer]
+
+    def pick(self, kind: type[F], name: str | None) -> tuple[str, F]:
+        """The named feed, or else the only one of that kind."""
+        feeds = {feed: settings for feed, settings in self.feeds.items() if isinstance(settings, kind)}
+        if not feeds:
+            raise Error(f"the config has no {kind.source} feed")
+        name = next(iter(feeds)) if name is None and len(feeds) == 1 else name
+        if name is None or name not in feeds:
+            raise Error(f"name one of the config's {kind.source} feeds: {', '.join(feeds)}")
+        return name, feeds[name]
 
 
 def load(path: Path, *, check_secrets: bool = True) -> Config:
@@ -131,7 +143,7 @@ def _table(value: object, key: str) -> dict[str, Any]:
 
 def _name(name: object, key: str) -> str:
     if not (isinstance(name, str) and NAME.fullmatch(name)):
-        raise Invalid(key, "a name is 1 to 64 letters, digits, _ and -, and starts with a letter or digit")
+        raise Invalid(key, NAME_RULE)
     return name
 
 

@@ -52,6 +52,7 @@ class Flag(IntFlag):
     ONE_PARTICIPANT = 4  # speaks of one exchange on a consolidated feed: not in the status row
     LOST_PRIORITY = 8  # a modified order went to the back of its level
     KEPT_PRIORITY = 16  # with neither, the venue does not say
+    UNAPPLIED = 32  # news that the status row gets from a snapshot, not from this event
 
 
 class Sets(IntFlag):
@@ -92,6 +93,7 @@ class GapOrigin(IntEnum):
     VENDOR = 2
     VENDOR_PROXY = 3
     LINES = 128  # sent by the vendor, and received on neither line
+    RECORDER = 129  # published, and missed by the recorder
 
 
 class SystemEvent(IntEnum):

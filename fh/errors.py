@@ -20,5 +20,9 @@ class Overrun(Error):
         return f"the reader fell behind and lost {self.lost} records"
 
 
+class ReplayEnded(Error):
+    """A cursor of `fh.replay` was polled when the data had run out."""
+
+
 class ConfigError(Error):
     """A setting is wrong, so starting again would not help."""

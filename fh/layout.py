@@ -11,6 +11,7 @@ FORMAT_VERSION = 1
 MAX_CHANNELS = 256
 PREFIX = "fh."
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+NAME_RULE = "a name is 1 to 64 letters, digits, _ and -, and starts with a letter or digit"
 
 PROCESS = np.dtype([("feed", "S64"), ("role", "S16"), ("pid", "u8"), ("restarts", "u8")])
 
@@ -34,6 +35,7 @@ def feed_layout(*, source: str, depth: int, instruments: int, events: int, updat
         "counters": Region(Shape.ARRAY, records.COUNTERS, 1),
         "channels": Region(Shape.ARRAY, records.CHANNEL_COUNTERS, MAX_CHANNELS),
         "lines": Region(Shape.ARRAY, records.LINE_COUNTERS, 2 * MAX_CHANNELS),
+        "lags": Region(Shape.RING, records.LAG, 1 << 13),
         "notice": Region(Shape.TABLE, records.NOTICE, 1),
         "instruments": Region(Shape.TABLE, records.INSTRUMENT, instruments),
         "status": Region(Shape.TABLE, records.STATUS, instruments),

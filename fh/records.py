@@ -137,11 +137,12 @@ LINE_COUNTERS = np.dtype(
     [
         *_counters("""
             datagrams bytes wins duplicates lost late retransmissions heartbeats malformed foreign
-            lag_count lag_total_ns lag_max_ns kernel_drops receive_buffer ts_last
+            lag_count lag_total_ns lag_max_ns kernel_drops receive_buffer hardware_stamps ts_last ts_missed
         """).descr,
         ("address", "S64"),
     ]
 )
+LAG = np.dtype([("b_after_a", "i4"), ("channel", "u4")])  # nanoseconds between the two copies of a block
 NOTICE = np.dtype([("text", "S4088")])  # what the source has to tell the operator, a line per problem
 
 STRUCTS = {
@@ -152,4 +153,5 @@ STRUCTS = {
     "Counters": COUNTERS,
     "ChannelCounters": CHANNEL_COUNTERS,
     "LineCounters": LINE_COUNTERS,
+    "Lag": LAG,
 }

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import grp
 import mmap
 import os
 import struct
@@ -224,6 +225,6 @@ def _read_layout(fd: int, name: str, version: int) -> Layout:
 
 def _group_of(path: Path) -> str:
     try:
-        return path.group()
+        return grp.getgrgid(path.stat().st_gid).gr_name
     except KeyError:
         return str(path.stat().st_gid)

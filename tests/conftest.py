@@ -6,7 +6,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fh.sim.host import free_address
 from ringbuf import segment as segments
+from tests.support.citrius import served_tables
 from tests.support.processes import Instance, Simulator
 
 settings.register_profile(
@@ -59,3 +61,12 @@ def run(resources):
 def simulate(resources):
     """Serves a config's feeds from simulated venues, in a thread."""
     return lambda config, **plan: resources.enter_context(Simulator(config, **plan))
+
+
+@pytest.fixture
+def trading(write_config, simulate, run):
+    """A running instance whose one feed, `depth`, is live, and the simulator that it listens to."""
+    config = write_config(served_tables(free_address()))
+    venue, instance = simulate(config, rate=1000), run(config)
+    venue.assert_right(instance.market["depth"])
+    return instance, venue

@@ -19,6 +19,7 @@ cdef class Publisher:
     cdef HashMap symbols
     cdef RingWriter events
     cdef RingWriter updates
+    cdef RingWriter lags
     cdef Table instruments
     cdef Table images
     cdef Table statuses
@@ -33,6 +34,7 @@ cdef class Publisher:
     cdef Event* draft(self, Event* event, uint8_t kind, uint32_t instrument) noexcept nogil
     cdef Outcome publish(self, Event* event) noexcept nogil
     cdef Outcome apply(self, Event* event) noexcept nogil
+    cdef void update_status(self, Event* event) noexcept nogil
     cdef void announce(self, Event* event) noexcept nogil
     cpdef void flush(self) noexcept nogil
 
@@ -43,12 +45,14 @@ cdef class Publisher:
     cdef Status* status(self, uint32_t instrument) noexcept nogil
     cpdef void unlist(self, uint32_t instrument) noexcept nogil
     cpdef void set_state(self, uint32_t instrument, uint8_t state) noexcept nogil
+    cdef bint store_state(self, uint32_t instrument, uint8_t state) noexcept nogil
+    cdef void announce_status(self, uint32_t instrument) noexcept nogil
     cpdef void clear(self, uint32_t instrument, uint64_t seq) noexcept nogil
     cpdef void restate(self, uint32_t instrument, uint8_t statistic) noexcept nogil
     cpdef void beat(self) noexcept nogil
 
     cdef inline Entry* _symbol_entry(self, Bytes symbol, int64_t length) noexcept nogil
-    cdef void _set_listed(self, uint32_t instrument, bint listed) noexcept nogil
+    cpdef void set_listed(self, uint32_t instrument, bint listed) noexcept nogil
     cdef void _tally(self, Book* book, int64_t change) noexcept nogil
     cdef void _publish_state(self, uint32_t instrument) noexcept nogil
     cdef void _fail(self, uint32_t instrument, Outcome outcome) noexcept nogil

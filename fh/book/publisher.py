@@ -11,7 +11,7 @@ from cython.cimports.fh.book import books as outcomes
 from cython.cimports.fh.book.books import APPLIED, Book, Books, Outcome
 from cython.cimports.fh.book.hashmap import Entry, HashMap, digest
 from cython.cimports.fh.book.publisher import SYMBOL_BYTES
-from cython.cimports.fh.book.status import reset_status, update_status
+from cython.cimports.fh.book.status import describe_status, reset_status, update_status
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE, STALL_NS
 from cython.cimports.fh.native_records import Counters, Event, ImageHead, Instrument, Status
 from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
@@ -32,6 +32,7 @@ class Publisher:
         self.segment = segment
         self.events = RingWriter(segment, "events")
         self.updates = RingWriter(segment, "updates")
+        self.lags = RingWriter(segment, "lags")
         self.instruments = Table(segment, "instruments")
         self.images = Table(segment, "books")
         self.statuses = Table(segment, "status")
@@ -59,7 +60,8 @@ class Publisher:
         for number in range(self.counters.instruments):
             symbol: bytes = self.symbol(number)
             self._symbol_entry(symbol, len(symbol)).value = number + 1
-            self._set_listed(number, False)
+            self.set_listed(number, False)
+            self.status(number).state = r.STATE_STALE
             self.restate(number, r.STATISTIC_RESET)
             self.announce(self.draft(address(event), r.KIND_CLEAR, number))
             self._publish_state(number)
@@ -92,11 +94,16 @@ class Publisher:
                 self._fail(event.instrument, outcome)
             elif book.changed and book.state != r.STATE_SYNCING:
                 self._queue(event.instrument)
+        if event.kind == r.KIND_EXECUTE or event.kind > r.KIND_CLEAR:
+            self.update_status(event)
+        return outcome
+
+    def update_status(self, event: pointer[Event]) -> None:
         has_status: bint = event.kind == r.KIND_EXECUTE or r.KIND_TRADE <= event.kind < r.KIND_INSTRUMENT
-        if has_status and not event.flags & r.FLAG_ONE_PARTICIPANT:
+        is_aside: bint = event.flags & (r.FLAG_ONE_PARTICIPANT | r.FLAG_UNAPPLIED) or event.instrument == NO_INSTRUMENT
+        if has_status and not is_aside:
             update_status(cast(pointer[Status], self.statuses.begin(event.instrument)), event)
             self.statuses.end(event.instrument)
-        return outcome
 
     def announce(self, event: pointer[Event]) -> None:
         """Show an event to readers without applying it."""
@@ -184,7 +191,7 @@ class Publisher:
             memcpy(row.symbol, symbol, length)
         row.channel = channel
         row.size_decimals = size_decimals
-        self._set_listed(number, True)
+        self.set_listed(number, True)
         if is_new:
             entry.value = number + 1
             status = cast(pointer[Status], self.statuses.begin(number))
@@ -202,7 +209,7 @@ class Publisher:
         """The feed no longer carries it: its book is empty and stale until it is registered again."""
         self.set_state(instrument, r.STATE_STALE)
         self.clear(instrument, self.context.seq)
-        self._set_listed(instrument, False)
+        self.set_listed(instrument, False)
 
     def instrument(self, instrument: uint32_t) -> pointer[Instrument]:
         return cast(pointer[Instrument], self.instruments.peek(instrument))
@@ -222,7 +229,7 @@ class Publisher:
                 return entry
             collisions += 1
 
-    def _set_listed(self, instrument: uint32_t, listed: bint) -> None:
+    def set_listed(self, instrument: uint32_t, listed: bint) -> None:
         book = self.books.all + instrument
         self._tally(book, -1)
         book.listed = listed
@@ -233,12 +240,20 @@ class Publisher:
     # States
 
     def set_state(self, instrument: uint32_t, state: uint8_t) -> None:
-        book = self.books.all + instrument
-        if book.state != state:
-            self._tally(book, -1)
-            book.state = state
-            self._tally(book, 1)
+        if self.store_state(instrument, state):
             self._publish_state(instrument)
+
+    def store_state(self, instrument: uint32_t, state: uint8_t) -> bint:
+        """In the counts and the status row only. Returns whether it is a change."""
+        book = self.books.all + instrument
+        if book.state == state:
+            return False
+        self._tally(book, -1)
+        book.state = state
+        self._tally(book, 1)
+        cast(pointer[Status], self.statuses.begin(instrument)).state = state
+        self.statuses.end(instrument)
+        return True
 
     def clear(self, instrument: uint32_t, seq: uint64_t) -> None:
         event = declare(Event)
@@ -251,16 +266,22 @@ class Publisher:
         self.draft(address(event), r.KIND_STATISTIC, instrument).code = statistic
         self.publish(address(event))
 
+    def announce_status(self, instrument: uint32_t) -> None:
+        """Restate a status row as events, after changes to it that readers were not shown."""
+        event = declare(Event)
+        index: int64_t = 0
+        while describe_status(self.status(instrument), index, self.draft(address(event), r.KIND_STATISTIC, instrument)):
+            event.flags = r.FLAG_SNAPSHOT
+            self.announce(address(event))
+            index += 1
+
     def _tally(self, book: pointer[Book], change: int64_t) -> None:
         if book.listed:
             address(self.counters.books_stale)[book.state] += change  # the three are in State's order
 
     def _publish_state(self, instrument: uint32_t) -> None:
         event = declare(Event)
-        state: uint8_t = self.books.all[instrument].state
-        cast(pointer[Status], self.statuses.begin(instrument)).state = state
-        self.statuses.end(instrument)
-        self.draft(address(event), r.KIND_STATE, instrument).code = state
+        self.draft(address(event), r.KIND_STATE, instrument).code = self.books.all[instrument].state
         self.announce(address(event))
         self._queue(instrument)
 

@@ -1,6 +1,6 @@
 """Applies events to an instrument's status row."""
 
-from cython import pointer, sizeof
+from cython import address, bint, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import Event, Status
@@ -48,6 +48,29 @@ def update_status(status: pointer[Status], event: pointer[Event]) -> None:
     elif event.kind == r.KIND_SESSION:
         status.session = event.code
     status.ts_event = event.ts_event
+
+
+def describe_status(status: pointer[Status], index: int64_t, event: pointer[Event]) -> bint:
+    """Make a drafted statistic the `index`th of the events that restate a row. False when there are no more."""
+    event.ts_event = status.ts_event
+    if index == 0:
+        event.code, event.price, event.size = r.STATISTIC_LAST, status.last_price, status.last_size
+        event.ts_event = status.ts_last_trade
+    elif index == 1:
+        event.code, event.size = r.STATISTIC_VOLUME, status.volume
+    elif index < 6:
+        event.code = r.STATISTIC_OPEN + index - 2  # open, high, low and close are in this order in both
+        event.price = address(status.open)[index - 2]
+    elif index == 6:
+        event.kind, event.code = r.KIND_TRADING_STATUS, status.trading_status
+    elif index == 7:
+        event.kind, event.code = r.KIND_SHORT_SALE, status.short_sale
+    elif index == 8:
+        event.kind, event.code = r.KIND_SESSION, status.session
+    else:
+        event.kind, event.code = r.KIND_PRICE_BAND, status.price_band
+        event.price, event.other_price = status.lower_band, status.upper_band
+    return index < 10
 
 
 def _trade(status: pointer[Status], event: pointer[Event]) -> None:

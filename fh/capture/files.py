@@ -5,7 +5,7 @@ import io
 import logging
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -74,8 +74,8 @@ class _Stream:
         return data
 
 
-def read_frames(path: Path) -> Iterator[Frame]:
-    """A file that is cut off gives what it holds, and a warning."""
+def read_frames(path: Path, on_progress: Callable[[float], object] | None = None) -> Iterator[Frame]:
+    """A file that is cut off gives what it holds, and a warning. Progress is from 0 to 1."""
     count = 0
     try:
         with path.open("rb") as file:
@@ -85,6 +85,8 @@ def read_frames(path: Path) -> Iterator[Frame]:
                 raise Error(f"{path} is {'not a pcap or pcapng capture' if magic else 'empty'}")
             for frame in _pcapng(stream) if magic == SECTION else _pcap(stream):
                 count += 1
+                if on_progress and count % 1024 == 0 and file.seekable():
+                    on_progress(file.tell() / path.stat().st_size)
                 yield frame
     except EOFError:
         log.warning("%s is cut off after %d packets", path, count)

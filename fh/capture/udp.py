@@ -3,7 +3,7 @@
 import logging
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,12 +37,12 @@ class Datagram(NamedTuple):
     payload: bytes
 
 
-def read_datagrams(path: Path) -> Iterator[Datagram]:
+def read_datagrams(path: Path, on_progress: Callable[[float], object] | None = None) -> Iterator[Datagram]:
     fragments = _Fragments()
     unknown_links: set[int] = set()
     any_known = False
     snapped = 0
-    for frame in read_frames(path):
+    for frame in read_frames(path, on_progress):
         if frame.link_type not in LINKS:
             unknown_links.add(frame.link_type)
             continue

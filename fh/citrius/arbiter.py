@@ -28,7 +28,7 @@ class Arbiter:
         self.router = router
         self.channel = channel
         self.hold = Hold(settings.gap_buffer_bytes)
-        self.lines = LinePair(segment.region("lines")[2 * channel :])
+        self.lines = LinePair(router.publisher, channel)
         self.line_counters = self.lines.counters
         self.stream = router.tracker.streams + self.channel
         self.counters = cast(pointer[ChannelCounters], address_of(segment.region("channels")[channel:]))
@@ -43,9 +43,7 @@ class Arbiter:
 
     def receive(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
         counters = self.line_counters + line
-        counters.datagrams += 1
-        counters.bytes += size
-        counters.ts_last = ts
+        self.lines.heard(line, size, ts)
         if size < wire.BLOCK_HEADER or block[0] != wire.VERSION or block[wire.AT_TRANSMISSION] > wire.UNSEQUENCED:
             counters.malformed += 1
             return

@@ -2,6 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from fh.native_records cimport LineCounters
+from ringbuf.ring cimport RingWriter
 
 ctypedef struct Sighting:
     uint64_t seq
@@ -16,8 +17,11 @@ cdef enum:
 cdef class LinePair:
     cdef object memory
     cdef LineCounters* counters
+    cdef RingWriter lags
+    cdef uint8_t channel
     cdef Sighting* sightings
     cdef uint64_t* expected
 
+    cdef void heard(self, uint8_t line, int64_t size, int64_t ts) noexcept nogil
     cdef void saw(self, uint8_t line, uint64_t seq, int64_t count, int64_t ts) noexcept nogil
     cdef void start_at(self, uint64_t seq) noexcept nogil

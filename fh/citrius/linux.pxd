@@ -24,6 +24,7 @@ cdef extern from "<sys/socket.h>" nogil:
         MSG_DONTWAIT
         SOL_SOCKET
         SO_MEMINFO
+        SCM_TIMESTAMPING
 
     int recvmmsg(int, mmsghdr*, unsigned int, int, timespec*)
     int getsockopt(int, int, int, void*, socklen_t*)

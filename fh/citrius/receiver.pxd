@@ -1,5 +1,6 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
+from posix.time cimport timespec
 
 from fh.book.publisher cimport Publisher
 from fh.citrius.linux cimport epoll_event, mmsghdr
@@ -24,6 +25,12 @@ cdef enum:
     TICK_NS = 1_000_000
     MAX_LEAD_NS = 200_000
     MAX_BEHIND_NS = 100_000_000
+    MAX_NIC_LEAD_NS = 10_000_000
+
+cdef inline int64_t nanoseconds(timespec* stamp) noexcept nogil:
+    return stamp.tv_sec * 1_000_000_000 + stamp.tv_nsec
+
+cpdef int64_t choose_stamp(int64_t kernel, int64_t nic) noexcept nogil
 
 @cython.final
 cdef class Receiver:

@@ -15,7 +15,7 @@ from cython.cimports.fh.citrius import receiver as c
 from cython.cimports.fh.citrius.arbiter import Arbiter
 from cython.cimports.fh.citrius.engine import Engine
 from cython.cimports.fh.citrius.linux import epoll_event, mmsghdr, socklen_t
-from cython.cimports.fh.citrius.receiver import Line
+from cython.cimports.fh.citrius.receiver import Line, nanoseconds
 from cython.cimports.fh.constants import BEAT_NS, STALL_NS
 from cython.cimports.libc.errno import errno
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
@@ -25,6 +25,11 @@ from cython.cimports.ringbuf.native import Bytes, address_of, clock_ns
 
 from fh.book.memory import allocate
 from fh.layout import MAX_CHANNELS
+
+
+def choose_stamp(kernel: int64_t, nic: int64_t) -> int64_t:
+    """The NIC's, if it gave one and its clock is being kept on the host's."""
+    return nic if -c.MAX_NIC_LEAD_NS < kernel - nic < c.MAX_NIC_LEAD_NS else kernel
 
 
 class Receiver:
@@ -139,7 +144,10 @@ class Receiver:
             control = linux.CMSG_FIRSTHDR(header)
             if control != NULL:
                 stamp = cast(pointer[timespec], linux.CMSG_DATA(control))
-                ts = stamp.tv_sec * 1_000_000_000 + stamp.tv_nsec
+                ts = nanoseconds(stamp) or now
+                if control.cmsg_type == linux.SCM_TIMESTAMPING:
+                    ts = choose_stamp(ts, nanoseconds(stamp + 2))
+                    line.counters.hardware_stamps += ts == nanoseconds(stamp + 2)
             header.msg_controllen = c.CONTROL_BYTES
             block = cast(Bytes, header.msg_iov.iov_base)
             cast(Arbiter, line.arbiter).receive(line.side, block, self.headers[index].msg_len, ts)

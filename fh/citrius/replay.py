@@ -3,6 +3,7 @@
 import itertools
 import logging
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from fh.citrius.engine import Engine
 from fh.citrius.settings import Channel, CitriusFeed, Format
 from fh.errors import Error
 from fh.settings import Address
+from ringbuf.layout import Layout
+from ringbuf.segment import Segment
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +48,11 @@ NEVER_SILENT = 1e9  # the numbers show whether a quiet stretch of a capture lost
 class CaptureReplay:
     """With no lines in its settings, the first two Citrius destinations in the capture are lines A and B."""
 
-    def __init__(self, path: Path, settings: CitriusFeed | None) -> None:
+    def __init__(self, path: Path, feed: str, settings: CitriusFeed | None, depth: int | None) -> None:
+        self.feed = feed
+        self.progress = 0.0
         self._path = path
-        self._datagrams = read_datagrams(path)
+        self._datagrams = read_datagrams(path, partial(setattr, self, "progress"))
         channels = settings.lines if settings else ()
         self._lines = {
             str(address): 2 * number + side
@@ -63,13 +68,21 @@ class CaptureReplay:
             "channels": (),
             "silence_timeout": NEVER_SILENT,
         }
-        self.settings = msgspec.structs.replace(settings or self._guess_settings(channels), **changes)
+        settings = settings or self._guess_settings(channels)
+        self.settings = msgspec.structs.replace(settings, depth=depth or settings.depth, **changes)
 
-    @property
-    def largest_burst(self) -> int:
-        """The most records that one step of `run` can publish."""
-        held = self.settings.gap_buffer_bytes * len(self.settings.lines)
-        return 4 * self.settings.capacities.max_instruments + held // 8
+    def layout(self, *, lossless: bool) -> Layout:
+        """One step may release all that is held, and change the state of every book."""
+        burst = (
+            4 * self.settings.capacities.max_instruments
+            + self.settings.gap_buffer_bytes * len(self.settings.lines) // 8
+        )
+        return msgspec.structs.replace(
+            self.settings, **({"event_ring": burst, "update_ring": burst} if lossless else {})
+        ).layout()
+
+    def publisher(self, segment: Segment) -> Publisher:
+        return self.settings.publisher(segment, wall_clock=False)
 
     def run(self, publisher: Publisher) -> Iterator[int]:
         """Yields the capture's time before each datagram, and once more at the end."""

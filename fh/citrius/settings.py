@@ -1,7 +1,8 @@
 """The config's tables for Citrius."""
 
+from collections import Counter
 from ipaddress import IPv4Address
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 from msgspec import Meta
 
@@ -10,6 +11,7 @@ from fh.settings import Address, Capacities, Count, FeedSettings, Invalid, Secon
 
 CREDENTIAL_BYTES = 128
 SYMBOL_BYTES = 32
+RECEIVE_BUFFER_BYTES = 16 << 20
 
 Format = Literal["nbbo", "depth", "consolidated", "bbo", "trades", "imbalance"]
 InstrumentType = Literal["equities", "options"]
@@ -54,6 +56,12 @@ class Channel(Settings, kw_only=True, frozen=True):
                 raise Invalid(key, "does not fit in 64 bits")
 
 
+class Line(NamedTuple):
+    address: Address
+    interface: str | None
+    sender: IPv4Address | None
+
+
 class Wire(Settings, kw_only=True, frozen=True):
     """Points on which the vendor's text is silent or at odds with itself."""
 
@@ -82,8 +90,9 @@ class CitriusFeed(FeedSettings, kw_only=True, frozen=True):
     gap_buffer_bytes: Annotated[int, Meta(ge=1 << 16, le=1 << 30)] = 3 << 19
     silence_timeout: Seconds = 30.0
     recovery_buffer: Count = 1 << 19
-    receive_buffer_bytes: Annotated[int, Meta(ge=1, le=1 << 29)] = 16 << 20
+    receive_buffer_bytes: Annotated[int, Meta(ge=1, le=1 << 29)] = RECEIVE_BUFFER_BYTES
     busy_poll_us: Annotated[int, Meta(ge=0, le=1_000_000)] = 0
+    timestamps: Literal["kernel", "hardware"] = "kernel"
     wire: Wire = Wire()
 
     def __post_init__(self) -> None:
@@ -99,15 +108,17 @@ class CitriusFeed(FeedSettings, kw_only=True, frozen=True):
             for symbol in getattr(self, key):
                 if not (0 < len(symbol) <= SYMBOL_BYTES and symbol.isascii() and symbol.isprintable()):
                     raise Invalid(key, f"{symbol!r} is not 1 to {SYMBOL_BYTES} printable ASCII characters")
-        seen = set()
-        for channel in self.lines:
-            for line in (
-                (channel.a, channel.interface_a or self.interface_a),
-                (channel.b, channel.interface_b or self.interface_b),
-            ):
-                if line[0] and line in seen:
-                    raise Invalid("lines", f"{line[0]} is given twice")
-                seen.add(line)
+        lines = Counter(line for channel in self.lines for side in "ab" if (line := self.line(channel, side)))
+        for line, count in lines.items():
+            if count > 1:
+                raise Invalid("lines", f"{line.address} is given twice")
+
+    def line(self, channel: Channel, side: str) -> Line | None:
+        """Side "a" or "b" of a channel, with the feed's interface and sender unless it has its own."""
+        interface, sender = (
+            getattr(channel, key) or getattr(self, key) for key in (f"interface_{side}", f"sender_{side}")
+        )
+        return getattr(channel, side) and Line(getattr(channel, side), interface, sender)
 
     @property
     def single_venue(self) -> bool:

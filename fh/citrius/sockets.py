@@ -9,7 +9,7 @@ from ipaddress import IPv4Address
 import psutil
 
 from fh.citrius.settings import Channel, CitriusFeed
-from fh.errors import ConfigError
+from fh.errors import Error
 from fh.settings import Address
 
 log = logging.getLogger(__name__)
@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 # Linux options that the socket module does not name.
 SO_RCVBUFFORCE = 33
 SO_TIMESTAMPNS = 35
+SO_TIMESTAMPING = 37
+STAMP_IN_NIC_AND_KERNEL = 0x5C  # SOF_TIMESTAMPING_: RX_HARDWARE, RX_SOFTWARE, SOFTWARE and RAW_HARDWARE
 SO_BUSY_POLL = 46
 MCAST_JOIN_GROUP = 42
 MCAST_JOIN_SOURCE_GROUP = 46
@@ -37,16 +39,12 @@ def open_lines(settings: CitriusFeed, channels: list[Channel]) -> dict[int, sock
     sockets = {}
     for number, channel in enumerate(channels):
         for side, name in enumerate("ab"):
-            address = getattr(channel, name)
-            interface, sender = (
-                getattr(channel, key) or getattr(settings, key) for key in (f"interface_{name}", f"sender_{name}")
-            )
-            try:
-                if address is not None:
-                    sockets[2 * number + side] = _open(settings, address, interface, sender)
-            except OSError as error:
-                mend = f" ({MENDS[error.errno]})" if error.errno in MENDS else ""
-                raise ConfigError(f"cannot listen on {address}: {error.strerror}{mend}") from None
+            if line := settings.line(channel, name):
+                try:
+                    sockets[2 * number + side] = _open(settings, *line)
+                except OSError as error:
+                    mend = f" ({MENDS[error.errno]})" if error.errno in MENDS else ""
+                    raise Error(f"cannot listen on {line.address}: {error.strerror}{mend}") from None
     granted = min(map(receive_buffer, sockets.values()))
     if granted < settings.receive_buffer_bytes:
         log.warning(
@@ -61,18 +59,21 @@ def receive_buffer(line: socket.socket) -> int:
     return line.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2  # Linux reports double
 
 
-def interface_index(interface: str) -> int:
+def interface_name(interface: str) -> str:
     """Of an interface given by name, or by one of its addresses."""
     known = psutil.net_if_addrs()
     for name, addresses in known.items():
         if interface == name or any(address.address == interface for address in addresses):
-            return socket.if_nametoindex(name)
-    raise ConfigError(f"there is no interface {interface}; this host has {', '.join(known)}")
+            return name
+    raise Error(f"there is no interface {interface}; this host has {', '.join(known)}")
 
 
 def _open(settings: CitriusFeed, address: Address, interface: str | None, sender: IPv4Address | None) -> socket.socket:
     line = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    line.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+    if settings.timestamps == "hardware":
+        line.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPING, STAMP_IN_NIC_AND_KERNEL)
+    else:
+        line.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
     try:
         line.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, settings.receive_buffer_bytes)
     except PermissionError:
@@ -86,7 +87,9 @@ def _open(settings: CitriusFeed, address: Address, interface: str | None, sender
     # Bound to the group, and deaf to others' memberships, it hears only this group on this interface.
     line.setsockopt(socket.IPPROTO_IP, IP_MULTICAST_ALL, 0)
     line.bind((address.host, address.port))
-    request = struct.pack("I4x", interface_index(interface) if interface else 0) + _sockaddr(address.host)
+    request = struct.pack("I4x", socket.if_nametoindex(interface_name(interface)) if interface else 0) + _sockaddr(
+        address.host
+    )
     if sender is None:
         line.setsockopt(socket.IPPROTO_IP, MCAST_JOIN_GROUP, request)
     else:

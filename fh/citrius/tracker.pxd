@@ -6,7 +6,7 @@ from fh.citrius.backlog cimport Backlog
 from fh.citrius.listings cimport Listing, Listings
 from fh.citrius.quoters cimport Quoters
 from fh.citrius.wire cimport Ciphers
-from fh.native_records cimport Counters, Event
+from fh.native_records cimport KIND_STATISTIC, STATISTIC_NEW_DAY, Counters, Event
 from ringbuf.native cimport Bytes
 
 # A channel, as its arbiter has delivered it so far.
@@ -23,6 +23,9 @@ ctypedef struct Stream:
     bint ended
     bint misnumbered
     bint needs_catalog  # symbols may have been described while we were not listening
+
+cdef inline bint is_new_day(Event* event) noexcept nogil:
+    return event.kind == KIND_STATISTIC and event.code == STATISTIC_NEW_DAY
 
 @cython.final
 cdef class Tracker:
@@ -51,4 +54,5 @@ cdef class Tracker:
     cdef void forget_channel(self, uint8_t channel) noexcept nogil
     cdef void show_channel(self, uint8_t channel) noexcept nogil
     cdef void _route_with_care(self, Event* event, Stream* stream) noexcept nogil
+    cdef bint _replay(self, Event* event) noexcept nogil
     cdef void _show(self, uint32_t instrument) noexcept nogil

@@ -12,7 +12,7 @@ from cython.cimports.fh.book.books import APPLIED
 from cython.cimports.fh.citrius.backlog import Backlog
 from cython.cimports.fh.citrius.listings import BROKEN, SELECTED, UNBOUND, UNLISTED, URGENT, WHOLE, Listings
 from cython.cimports.fh.citrius.quoters import Quoters
-from cython.cimports.fh.citrius.tracker import Stream
+from cython.cimports.fh.citrius.tracker import Stream, is_new_day
 from cython.cimports.fh.citrius.wire import WIRE_SYMBOL_BYTES, past, trading_day, unpadded
 from cython.cimports.fh.constants import NO_INSTRUMENT
 from cython.cimports.fh.native_records import Event
@@ -55,7 +55,7 @@ class Tracker:
             self.counters.wrong_format += 1
             self.publisher.announce(event)
             return False
-        if event.kind == r.KIND_STATISTIC and event.code == r.STATISTIC_NEW_DAY:
+        if is_new_day(event):
             status = self.publisher.status(event.instrument)
             if trading_day(status.ts_last_trade or status.ts_event) >= trading_day(event.ts_event):
                 return True  # a summary that is sent again must not wipe out the day
@@ -90,7 +90,8 @@ class Tracker:
         # The book must wait, but news of trades and halts need not.
         if event.kind == r.KIND_EXECUTE:
             event.kind = r.KIND_TRADE
-        if event.kind > r.KIND_CLEAR and not (event.kind == r.KIND_STATISTIC and event.code == r.STATISTIC_NEW_DAY):
+        if event.kind > r.KIND_CLEAR and not is_new_day(event):
+            event.flags |= r.FLAG_UNAPPLIED
             self.publisher.announce(event)
 
     def describe(self, symbol: Bytes, book_id: uint64_t, channel: uint8_t, by_catalog: bint) -> uint32_t:
@@ -177,26 +178,18 @@ class Tracker:
         """Bring a book that holds its snapshot up to date, and only then call it whole."""
         listing = self.listings.all + instrument
         stream = self.streams + listing.channel
+        unshown: bint = False
         event = self.backlog.take(listing)
         while event != NULL:
             if past(event.seq, listing.through) > 0:
-                event.flags |= r.FLAG_REPLAYED
-                if event.kind == r.KIND_EXECUTE:
-                    # Readers had the trade when it came; now they need only what it did to the order.
-                    fitted: bint = self.publisher.apply(event) == APPLIED
-                    event.kind, event.sets, event.price = r.KIND_CANCEL, 0, event.other_price
-                    self.publisher.announce(event)
-                elif event.kind <= r.KIND_CLEAR or (
-                    event.kind == r.KIND_STATISTIC and event.code == r.STATISTIC_NEW_DAY
-                ):
-                    fitted = self.apply(event)
-                else:
-                    fitted = self.publisher.apply(event) == APPLIED
-                if not fitted:
+                unshown |= event.kind == r.KIND_EXECUTE or event.kind > r.KIND_CLEAR
+                if not self._replay(event):
                     listing.floor = event.seq
                     self.want(instrument)
                     return
             event = self.backlog.take(listing)
+        if unshown:
+            self.publisher.announce_status(instrument)
         listing.ahead = past(listing.through, stream.last) > 0
         if listing.ahead:
             if not stream.ahead or past(listing.through, stream.ahead_until) > 0:
@@ -204,6 +197,17 @@ class Tracker:
             stream.ahead = True
         listing.phase = WHOLE
         self._show(instrument)
+
+    def _replay(self, event: pointer[Event]) -> bint:
+        """Readers had the news when it came, so they are shown only what changes the book."""
+        event.flags |= r.FLAG_REPLAYED
+        if event.kind != r.KIND_EXECUTE and (event.kind <= r.KIND_CLEAR or is_new_day(event)):
+            return self.apply(event)
+        fitted: bint = self.publisher.apply(event) == APPLIED
+        if event.kind == r.KIND_EXECUTE:
+            event.kind, event.sets, event.price = r.KIND_CANCEL, 0, event.other_price
+            self.publisher.announce(event)
+        return fitted
 
     def _show(self, instrument: uint32_t) -> None:
         listing = self.listings.all + instrument

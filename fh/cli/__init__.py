@@ -6,7 +6,7 @@ import sys
 import typer
 
 from fh import logs
-from fh.cli import captures, catalog, demo, inspect, run, sim
+from fh.cli import captures, catalog, demo, inspect, monitor, record, run, sim, top
 from fh.errors import ConfigError, Error
 from fh.units import printable
 from ringbuf.segment import SegmentError
@@ -22,9 +22,15 @@ COMMANDS = (
     demo.demo,
     run.run,
     run.check,
+    monitor.doctor,
+    top.top,
     inspect.book,
     inspect.status,
+    monitor.latency,
+    monitor.metrics,
     catalog.catalog,
+    record.record,
+    record.export,
     captures.replay,
     captures.decode,
     sim.sim,

@@ -1,26 +1,25 @@
 """`fh replay` and `fh decode`."""
 
 import logging
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-import msgspec
+import numpy as np
 import typer
 
-from fh import config as configs
-from fh.citrius.replay import CaptureReplay, decode_capture
-from fh.citrius.settings import CitriusFeed
-from fh.cli.common import pick_feed, print_json
+from fh.citrius.replay import decode_capture
+from fh.cli.common import print_json, progress_bar
 from fh.enums import State
-from fh.reader.feed import Feed
+from fh.errors import Error
+from fh.playback.local import Replay
+from fh.playback.shared import publish
+from fh.playback.sources import Source, open_source
 from fh.reader.report import alarms, feed_report
-from fh.reader.views import book_view, event_view, image_view, levels
-from ringbuf.segment import Segment
+from fh.reader.views import book_view, event_view, image_view
 
 log = logging.getLogger(__name__)
-
-Capture = Annotated[Path, typer.Argument(metavar="CAPTURE", help="pcap or pcapng; plain, gzip or zstd.")]
 
 
 class Output(StrEnum):
@@ -30,44 +29,66 @@ class Output(StrEnum):
 
 
 def replay(
-    capture: Capture,
-    config: Annotated[Path | None, typer.Option(help="Take the lines and settings from this config.")] = None,
-    feed: Annotated[str | None, typer.Option(help="Which of the config's feeds, if it has several.")] = None,
+    path: Annotated[Path, typer.Argument(metavar="SOURCE", help="A Citrius capture, or a recording.")],
+    config: Annotated[Path | None, typer.Option(help="Take a capture's lines and settings from this config.")] = None,
+    feed: Annotated[str | None, typer.Option(help="Which feed of the config or recording; else its name.")] = None,
     depth: Annotated[int | None, typer.Option(min=1, max=1000, help="Levels on each side.")] = None,
     output: Annotated[
-        Output, typer.Option("--print", help="The final books, or every update or event.")
-    ] = Output.BOOKS,
+        Output | None, typer.Option("--print", help="The final books (the default), or every update or event.")
+    ] = None,
+    name: Annotated[
+        str | None, typer.Option("--publish", metavar="NAME", help="Publish it as an instance, and print nothing.")
+    ] = None,
+    speed: Annotated[float, typer.Option(min=0, help="With --publish: times the original pace; 0 is flat out.")] = 1,
+    pause: Annotated[float, typer.Option(min=0, help="With --publish: seconds for readers, before and after.")] = 2,
 ) -> None:
-    """Run a Citrius capture through the live code, on the capture's clock, and print JSON lines."""
-    settings = config and pick_feed(configs.load(config, check_secrets=False), feed, CitriusFeed.source)
-    source = CaptureReplay(capture, settings if isinstance(settings, CitriusFeed) else None)
-    rings = {} if output is Output.BOOKS else {f"{output[:-1]}_ring": source.largest_burst}
-    source.settings = msgspec.structs.replace(source.settings, depth=depth or source.settings.depth, **rings)
-    publisher = source.settings.publisher(Segment.private(source.settings.layout()), wall_clock=False)
-    reader = Feed(capture.name, publisher.segment)
-    cursor = reader.events("oldest") if output is Output.EVENTS else reader.updates("oldest")
-    begun: set[int] = set()
-    for _ in source.run(publisher):
-        for record in () if output is Output.BOOKS else cursor.poll():
-            if output is Output.EVENTS:
-                print_json(event_view(reader, record))
-            elif (
-                record["instrument"] in begun
-                or record["state"] != State.LIVE
-                or levels(record, "bid")
-                or levels(record, "ask")
-            ):
-                begun.add(record["instrument"])  # that a book begins empty goes without saying
-                print_json(image_view(reader, record))
-    if output is Output.BOOKS:
-        for image in reader.books():
-            print_json(book_view(reader, reader.symbol(image["instrument"]), image))
+    """Run a capture through the live code, or play a recording. Prints JSON lines, losing none."""
+    if name and output:
+        raise Error("--print and --publish do not go together: read a published replay with `fh book`")
+    source = open_source(path, config, feed, depth)
+    with progress_bar(
+        "replaying", lambda: source.progress, beside_output=output in (Output.UPDATES, Output.EVENTS)
+    ) as tick:
+        if name:
+            publish(source, name, speed, pause, tick)
+            return
+        market = Replay(source)
+        _play(market, source, output or Output.BOOKS, tick)
+    reader = market[source.feed]
+    for image in reader.books() if output in (None, Output.BOOKS) else ():
+        print_json(book_view(reader, reader.symbol(image["instrument"]), image))
     for counter, count, meaning in alarms(feed_report(reader)):
         if count:
             log.warning("%s (%s: %d)", meaning, counter, count)
 
 
-def decode(capture: Capture) -> None:
+def _play(market: Replay, source: Source, output: Output, tick: Callable[[], object]) -> None:
+    feed = market[source.feed]
+    cursor = None if output is Output.BOOKS else getattr(feed, output)("oldest")
+    begun: set[int] = set()
+
+    def print_backlog() -> None:
+        while cursor is not None and cursor.backlog:
+            for record in cursor.poll():
+                if output is Output.EVENTS:
+                    print_json(event_view(feed, record))
+                elif record["instrument"] in begun or not _is_live_and_empty(record):  # as every book begins
+                    begun.add(record["instrument"])
+                    print_json(image_view(feed, record))
+
+    print_backlog()
+    for _ in market.steps():
+        tick()
+        print_backlog()
+
+
+def _is_live_and_empty(image: np.void) -> bool:
+    return bool(image["state"] == State.LIVE and not image["bid_size"][0] and not image["ask_size"][0])
+
+
+def decode(
+    capture: Annotated[Path, typer.Argument(metavar="CAPTURE", help="pcap or pcapng; plain, gzip or zstd.")],
+) -> None:
     """Print each Citrius message in a capture with its named fields, as JSON lines."""
     for message in decode_capture(capture):
         print_json(message)

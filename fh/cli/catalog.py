@@ -9,7 +9,7 @@ from fh import config as configs
 from fh.citrius.catalog import list_channels, list_symbols
 from fh.citrius.settings import CitriusFeed
 from fh.cli import render
-from fh.cli.common import AsJson, ConfigPath, pick_feed, print_json
+from fh.cli.common import AsJson, ConfigPath, print_json
 from fh.errors import Error
 
 
@@ -26,8 +26,8 @@ def catalog(
     if feed is None:
         _print_channels(loaded, as_json)
         return
-    settings = pick_feed(loaded, feed, CitriusFeed.source)
-    if not isinstance(settings, CitriusFeed) or settings.book_server is None:
+    _, settings = loaded.pick(CitriusFeed, feed)
+    if settings.book_server is None:
         raise Error(f"feeds.{feed} has no book_server to ask")
     for symbol, book_id, channel in list_symbols(settings, filter(str.strip, symbols or ())):
         if as_json:

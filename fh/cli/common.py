@@ -1,15 +1,21 @@
 """Arguments and output that commands share."""
 
 import json
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from rich.console import Console
+from rich.progress import Progress
 
-from fh.config import Config
 from fh.errors import Error
-from fh.settings import FeedSettings
+from fh.reader.feed import Feed
+from fh.reader.market import Market
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML config.")]
 InstanceName = Annotated[str, typer.Argument(metavar="NAME", help="The `name` in the config of a running instance.")]
@@ -24,11 +30,29 @@ def _plain_decimal(value: Decimal) -> str:
     return f"{value.normalize():f}"
 
 
-def pick_feed(config: Config, name: str | None, source: str) -> FeedSettings:
-    """The named feed, or the config's only one from that source."""
-    names = [feed for feed, settings in config.feeds.items() if settings.source == source]
-    if name in names or (name is None and len(names) == 1):
-        return config.feeds[name or names[0]]
-    if not names:
-        raise Error(f"the config has no {source} feed")
-    raise Error(f"name one of the config's {source} feeds: {', '.join(names)}")
+def feeds_of(market: Market, names: list[str] | None) -> list[Feed]:
+    """Those named, or else all."""
+    try:
+        return [market[name] for name in dict.fromkeys(names or market)]
+    except KeyError as error:
+        raise Error(error.args[0]) from None
+
+
+@contextmanager
+def progress_bar(
+    what: str, fraction: Callable[[], float], *, beside_output: bool = False
+) -> Iterator[Callable[[], None]]:
+    """On stderr, if that is a terminal. Yields a function to call often."""
+    hidden = not sys.stderr.isatty() or (beside_output and sys.stdout.isatty())
+    options: dict[str, Any] = {"transient": True, "auto_refresh": False, "redirect_stdout": False, "disable": hidden}
+    drawn_at = 0.0
+
+    def tick() -> None:
+        nonlocal drawn_at
+        if not hidden and time.monotonic() - drawn_at > 0.1:
+            drawn_at = time.monotonic()
+            bar.update(task, completed=fraction(), refresh=True)
+
+    with Progress(console=Console(stderr=True), **options) as bar:
+        task = bar.add_task(what, total=1)
+        yield tick

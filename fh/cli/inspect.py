@@ -8,7 +8,7 @@ from rich.console import Console
 from fh.cli import render
 from fh.cli.common import AsJson, InstanceName, print_json
 from fh.errors import Error
-from fh.reader.market import attach
+from fh.reader.market import attach_lightly
 from fh.reader.report import market_report
 from fh.reader.views import book_view
 
@@ -21,7 +21,7 @@ def book(
 ) -> None:
     """Print books as they are now."""
     console = Console()
-    with attach(name) as market:
+    with attach_lightly(name) as market:
         try:
             chosen = market[feed]
             symbols = [chosen.book(symbol).symbol] if symbol else map(chosen.symbol, range(len(chosen.instruments())))
@@ -34,12 +34,19 @@ def book(
                 console.print(render.ladder(book_view(chosen, each)), "")
 
 
-def status(name: InstanceName, as_json: AsJson = False) -> None:
+def status(
+    name: InstanceName,
+    as_json: AsJson = False,
+    check: Annotated[bool, typer.Option("--check", help="Fail unless every feed is live.")] = False,
+) -> None:
     """Print each feed's state, problems and counters."""
-    with attach(name) as market:
+    with attach_lightly(name) as market:
         report = market_report(market)
     if as_json:
         print_json(report)
     else:
         for feed, facts in report["feeds"].items():
             Console().print(render.feed_status(feed, facts))
+    ailing = [f"{feed} is {facts['state']}" for feed, facts in report["feeds"].items() if facts["state"] != "live"]
+    if check and ailing:
+        raise Error(", ".join(ailing))

@@ -55,13 +55,22 @@ def ladder(book: dict[str, Any], depth: int | None = None) -> RenderableType:
     return Group(Text.assemble((book["symbol"], "bold"), "  ", state_text(book["state"]), facts), rows)
 
 
-def lines_table(report: dict[str, Any]) -> Table:
+def lines_table(report: dict[str, Any], limit: int | None = None) -> Table:
+    """With a `limit`, the lines in most trouble are the ones shown."""
+    lines = {
+        f"{n}{side.upper()}": line
+        for n, channel in enumerate(report["channels"])
+        for side, line in channel["lines"].items()
+    }
+    shown = sorted(lines, key=lambda name: (not lines[name]["silent"], -lines[name]["lost"]))[:limit]
     rows = table("line", "address", "datagrams", "wins", "lost", "dropped", "lag µs", left=2)
-    for number, channel in enumerate(report["channels"]):
-        for side, line in channel["lines"].items():
+    for name, line in lines.items():
+        if name in shown:
             counts = (f"{line[key]:,}" for key in ("datagrams", "wins", "lost", "kernel_drops"))
             lag = f"{line['lag_total_ns'] / line['lag_count'] / 1000:.1f}" if line["lag_count"] else ""
-            rows.add_row(f"{number}{side.upper()}", line["address"], *counts, lag)
+            rows.add_row(
+                name, line["address"], *counts, "silent" if line["silent"] else lag, style="red" * line["silent"]
+            )
     return rows
 
 

@@ -41,6 +41,11 @@ class Cursor:
         if start == "oldest":
             self._ring.rewind()
 
+    @property
+    def backlog(self) -> int:
+        """How many records the writer is ahead of this cursor."""
+        return self._ring.available()
+
     def poll(self, out: np.ndarray | None = None) -> np.ndarray:
         """The records since the last call, perhaps none. With `out`, as many as fit, in a view of it.
 

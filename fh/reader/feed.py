@@ -22,8 +22,9 @@ MAX_SUGGESTED_FROM = 50_000
 class Feed:
     """From `market[name]`. It follows its writer through restarts, and into a new segment."""
 
-    def __init__(self, name: str, segment: Segment) -> None:
+    def __init__(self, name: str, segment: Segment, *, follows: bool = True) -> None:
         self.name = name
+        self._follows = follows
         self._looked_at = 0.0
         self._enter(segment)
 
@@ -93,10 +94,10 @@ class Feed:
             raise ValueError(f"the market that {self.name} came from is closed")
         if not mapping.alive and time.monotonic() - self._looked_at > RETRY_SECONDS:
             self._looked_at = time.monotonic()
-            if mapping.segment.unlinked:
+            if self._follows and mapping.segment.unlinked:
                 with suppress(SegmentMissing):
                     self._enter(Segment.open(mapping.segment.name, FORMAT_VERSION))
-                    mapping.close()
+                    mapping.abandon()
         return self._mapping
 
     def _number(self, symbol: str) -> int | None:

@@ -61,18 +61,25 @@ class Mapping:
 
     def rows(self, table: Table, first: int = 0) -> np.ndarray:
         """Every instrument's row, from `first` on."""
+        return self.pick(table, np.arange(first, self.count))
+
+    def pick(self, table: Table, instruments: np.ndarray) -> np.ndarray:
         alive: bint = table is self.instruments or is_beating(self.heartbeat)
-        start: uint64_t = first
-        rows = np.empty(self.count - first, table.dtype)
+        instruments = np.ascontiguousarray(instruments, np.uint64)
+        numbers = cast(pointer[uint64_t], address_of(instruments))
+        rows = np.empty(len(instruments), table.dtype)
         out = address_of(rows)
         for index in range(len(rows)):
-            self.copy(table, start + index, out + index * table.record_bytes, alive)
+            self.copy(table, numbers[index], out + index * table.record_bytes, alive)
         return rows
 
-    def close(self) -> None:
+    def abandon(self) -> None:
         """Send every handle to its slow path. The memory stays mapped until the last of them is gone."""
-        self.closed = True
         self.heartbeat = address(self.never)
+
+    def close(self) -> None:
+        self.abandon()
+        self.closed = True
         self.segment.close()
 
 

@@ -40,8 +40,9 @@ class Market(Mapping[str, Feed]):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, *_: object) -> bool | None:
         self.close()
+        return None
 
 
 def attach(name: str, timeout: float | None = None) -> Market:
@@ -50,19 +51,30 @@ def attach(name: str, timeout: float | None = None) -> Market:
     Raises NotRunning, after waiting up to `timeout` seconds for it to start.
     """
     deadline = time.monotonic() + (timeout or 0)
-    while True:
-        try:
-            with open_instance(name) as instance:
-                feeds = instance.layout.facts["feeds"]
-            return Market(name, {f: Feed(f, Segment.open(feed_segment(name, f), FORMAT_VERSION)) for f in feeds})
-        except SegmentMissing:
-            if time.monotonic() >= deadline:
-                others = ", ".join(running())
-                hint = f"running: {others}" if others else "no instance is; start one with `fh run CONFIG`"
-                raise NotRunning(f"{name} is not running ({hint})") from None
-        except SegmentError as error:
-            raise Error(str(error)) from None
+    while time.monotonic() < deadline:
+        with suppress(SegmentError), open_instance(name):
+            break
         time.sleep(RETRY_SECONDS)
+    return _attach(name, populate=True)
+
+
+def attach_lightly(name: str) -> Market:
+    """For monitoring: pages are mapped as they are read, which is quicker to start."""
+    return _attach(name, populate=False)
+
+
+def _attach(name: str, *, populate: bool) -> Market:
+    try:
+        with open_instance(name) as instance:
+            feeds = instance.layout.facts["feeds"]
+        opened = {feed: Segment.open(feed_segment(name, feed), FORMAT_VERSION, populate=populate) for feed in feeds}
+    except SegmentMissing:
+        others = ", ".join(running())
+        hint = f"running: {others}" if others else "no instance is; start one with `fh run CONFIG`"
+        raise NotRunning(f"{name} is not running ({hint})") from None
+    except SegmentError as error:
+        raise Error(str(error)) from None
+    return Market(name, {feed: Feed(feed, segment) for feed, segment in opened.items()})
 
 
 def open_instance(name: str) -> Segment:

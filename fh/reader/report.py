@@ -14,6 +14,8 @@ from ringbuf.ring import RingReader
 from ringbuf.segment import SegmentError
 from ringbuf.table import Table
 
+SILENT_NS = 1_000_000_000
+
 ALARMS = {
     "gaps": "messages were lost on both lines",
     "upstream_gaps": "the vendor reports that it lost messages",
@@ -53,7 +55,12 @@ def feed_report(feed: Feed) -> dict[str, Any]:
         lines = map(_plain, segment.region("lines")[2 * number : 2 * number + 2])
         channel["flowing"] = bool(channel["flowing"])
         channel["lines"] = {side: line for side, line in zip("ab", lines, strict=True) if line["address"]}
+        for line, other in zip(channel["lines"].values(), reversed(channel["lines"].values()), strict=True):
+            line["silent"] = line is not other and 0 < line["ts_missed"] < other["ts_last"] - SILENT_NS
+    silent = [line["address"] for channel in channels for line in channel["lines"].values() if line["silent"]]
     notice = Table(segment, "notice").read(0)
+    problems = [] if notice is None else [printable(line) for line in notice["text"].splitlines()]
+    problems += [f"line {address} is silent while its pair is heard: `fh doctor` may say why" for address in silent]
     heartbeat = int(segment.header["heartbeat"][0])
     return {
         "pid": int(segment.header["pid"][0]),
@@ -61,7 +68,7 @@ def feed_report(feed: Feed) -> dict[str, Any]:
         **segment.layout.facts,
         "generation": segment.generation,
         "heartbeat_age": round((time.monotonic_ns() - heartbeat) / 1e9, 3) if heartbeat else None,
-        "problems": [] if notice is None else [printable(line) for line in notice["text"].splitlines()],
+        "problems": problems,
         "events": RingReader(segment, "events").written,
         "updates": RingReader(segment, "updates").written,
         "gaps": sum(channel["gaps"] for channel in channels),

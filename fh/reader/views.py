@@ -47,7 +47,7 @@ def levels(image: np.void, side: str) -> list[tuple[int, int, int]]:
 
 def image_view(feed: Feed, image: np.void) -> dict[str, Any]:
     symbol, decimals = _identify(feed, image)
-    view: dict[str, Any] = {"symbol": symbol, "state": _name(State, int(image["state"]))}
+    view: dict[str, Any] = {"symbol": symbol, "state": enum_name(State, int(image["state"]))}
     for side in ("bid", "ask"):
         view[f"{side}s"] = [[to_text(price), to_text(size, decimals), n] for price, size, n in levels(image, side)]
     return view | {field: int(image[field]) for field in ("seq", "ts_event", "ts_recv")}
@@ -60,7 +60,7 @@ def book_view(feed: Feed, symbol: str, image: np.void | None = None) -> dict[str
     view["volume"] = to_text(int(status["volume"]), book.size_decimals)
     view |= {field: to_text(int(status[field])) for field in STATUS_PRICES if status[field] != NO_PRICE}
     if status["trading_status"]:
-        view["trading_status"] = _name(enums.TradingStatus, int(status["trading_status"]))
+        view["trading_status"] = enum_name(enums.TradingStatus, int(status["trading_status"]))
     return view
 
 
@@ -73,13 +73,13 @@ def event_view(feed: Feed, event: np.void) -> dict[str, Any]:
         if field in ("price", "other_price"):
             value = to_text(value)
         elif field == "code" and fields["kind"] in CODES and (value or fields["kind"] == Kind.STATE):
-            value = _name(CODES[fields["kind"]], value)
+            value = enum_name(CODES[fields["kind"]], value)
         elif field == "instrument" or not value:
             continue
         elif field in ("size", "other_size"):
             value = to_text(value, decimals)
         elif field in ENUMS:
-            value = _name(ENUMS[field], value)
+            value = enum_name(ENUMS[field], value)
         elif isinstance(value, bytes):
             value = printable(value.rstrip()) or None
         if value is not None:
@@ -92,7 +92,7 @@ def _identify(feed: Feed, record: np.void) -> tuple[str | None, int]:
     return (None, 0) if instrument == NO_INSTRUMENT else (feed.symbol(instrument), feed._decimals[instrument])
 
 
-def _name(enum: type[IntEnum] | type[IntFlag], value: int) -> str | int:
+def enum_name(enum: type[IntEnum] | type[IntFlag], value: int) -> str | int:
     """A value that the enum does not know stays a number."""
     try:
         return (enum(value).name or "").lower() or value

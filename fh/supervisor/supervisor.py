@@ -6,7 +6,7 @@ import os
 import select
 import socket
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import msgspec
@@ -14,13 +14,14 @@ import msgspec
 from fh import config as configs
 from fh import layout
 from fh.errors import ConfigError, Error
+from fh.notify import Notifier
 from fh.reader.feed import Feed
 from fh.signals import Signals
 from fh.supervisor.child import Child
+from fh.supervisor.instance import InstanceSegment
 from fh.supervisor.watch import Watch
 from fh.worker import Job
-from ringbuf import segment as segments
-from ringbuf.segment import Segment, SegmentBusy, SegmentError
+from ringbuf.segment import Segment, SegmentError
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +76,10 @@ class Supervisor:
         self._path = path
         self._config = configs.load(path)
         self._feeds: list[_FeedProcesses] = []
+        self._notifier = Notifier()
         self._ready = False
+        self._status = ""
+        self._watched_at = 0.0
 
     @property
     def _children(self) -> list[Child]:
@@ -87,55 +91,55 @@ class Supervisor:
         name = self._config.name
         with ExitStack() as resources:
             self._feeds = [_FeedProcesses(name, feed, self._config, resources) for feed in self._config.feeds]
-            self._instance = self._claim()
+            instance = resources.enter_context(
+                closing(InstanceSegment(name, list(self._config.feeds), len(self._children)))
+            )
             resources.callback(self._stop)
-            self._remove_segments(keep={feed.segment_name for feed in self._feeds})
-            watched_at = last_turn = time.monotonic()
+            last_turn = time.monotonic()
             while not signals.stopping:
                 now = time.monotonic()
-                if signals.reloading:
-                    signals.reloading = False
-                    self._reload()
                 if now - last_turn > 1:
                     for child in self._children:
                         child.excuse(now - last_turn)
                 last_turn = now
-                self._tend(now)
-                if self._ready and now - watched_at >= WATCH_SECONDS:
-                    watched_at = now
-                    for feed in self._feeds:
-                        if feed.watch is not None:
-                            feed.watch.look(now)
+                self._tend(instance, now)
+                if signals.reloading and self._ready:
+                    signals.reloading = False
+                    self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+                    self._reload()
+                    self._notifier.send("READY=1")
                 if select.select([signals], [], [], TURN_SECONDS)[0]:
                     signals.drain()
 
-    def _claim(self) -> Segment:
-        name = self._config.name
-        try:
-            instance = Segment.create(
-                layout.instance_segment(name), layout.instance_layout(list(self._config.feeds), len(self._children))
-            )
-        except SegmentBusy as error:
-            raise Error(f"{name} is already running: {error}") from None
-        instance.header["heartbeat"] = 0
-        return instance
-
-    def _tend(self, now: float) -> None:
+    def _tend(self, instance: InstanceSegment, now: float) -> None:
         for feed in self._feeds:
             feed.tend(now)
-        if self._instance.unlinked:
-            self._instance = self._claim()
-        self._instance.region("processes")[:] = [(c.job.feed, c.job.role, c.pid, c.restarts) for c in self._children]
-        if not self._ready:
-            for child in self._children:
-                if child.failure is not None:
-                    status, message = child.failure
-                    raise ConfigError(message) if status == os.EX_CONFIG else Error(message)
-            self._ready = all(child.has_pulsed for child in self._children)
-            if self._ready:
-                log.info("ready: readers can attach to %s", self._config.name)
+        instance.list_processes(
+            [(child.job.feed, child.job.role, child.pid, child.restarts) for child in self._children]
+        )
+        self._notifier.pat_watchdog()
         if self._ready:
-            self._instance.header["heartbeat"] = time.monotonic_ns()
+            instance.beat()
+            self._watch(now)
+            return
+        for child in self._children:
+            if child.failure is not None:
+                status, message = child.failure
+                raise ConfigError(message) if status == os.EX_CONFIG else Error(message)
+        if all(child.has_pulsed for child in self._children):
+            self._ready = True
+            instance.beat()
+            self._notifier.send("READY=1")
+            log.info("ready: readers can attach to %s", self._config.name)
+
+    def _watch(self, now: float) -> None:
+        if now - self._watched_at < WATCH_SECONDS:
+            return
+        self._watched_at = now
+        status = ", ".join(f"{feed.name} {feed.watch.look(now)}" for feed in self._feeds if feed.watch)
+        if status != self._status:
+            self._status = status
+            self._notifier.send(f"STATUS={status}")
 
     def _reload(self) -> None:
         """Pass on new symbol lists. Anything else takes a restart, so a config that changes more is refused."""
@@ -154,22 +158,14 @@ class Supervisor:
         log.info("reloaded %s", self._path)
 
     def _stop(self) -> None:
-        self._instance.header["heartbeat"] = 0
+        self._notifier.send("STOPPING=1")
         for child in self._children:
             child.terminate()
         deadline = time.monotonic() + STOP_SECONDS
         for child in self._children:
             child.reap(max(0, deadline - time.monotonic()))
-        self._remove_segments(keep=set())
-        self._instance.close()
-        segments.remove(self._instance.name)
         if self._ready:
             log.info("stopped")
-
-    def _remove_segments(self, keep: set[str]) -> None:
-        for name in segments.names(layout.feed_segment(self._config.name, "")):
-            if name not in keep:
-                segments.remove(name)
 
 
 def _check_reloadable(old: configs.Config, new: configs.Config) -> None:

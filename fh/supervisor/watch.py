@@ -18,7 +18,8 @@ class Watch:
         self._counts = {name: count for name, count, _ in alarms(feed_report(feed))} if self._is_inherited() else {}
         self._logged_at: dict[str, float] = {}
 
-    def look(self, now: float) -> None:
+    def look(self, now: float) -> str:
+        """Returns the feed's state."""
         report = feed_report(self._feed)
         name = self._feed.name
         for counter, count, meaning in alarms(report):
@@ -34,6 +35,7 @@ class Watch:
             self._state = report["state"]
             books = ", ".join(f"{report[f'books_{state}']} {state}" for state in ("live", "syncing", "stale"))
             log.info("%s is %s (books: %s)", name, self._state, books)
+        return self._state
 
     def _is_inherited(self) -> bool:
         return self._feed._current().segment.generation > 1

@@ -260,3 +260,16 @@ def test_a_last_block_that_is_short_on_both_lines_is_a_gap():
         rig.datagram(line, m.pack_block(SOURCE, 3, 0, [add(1)])[:-1])
     rig.wait()
     assert rig.state() == "stale"
+
+
+def test_one_silent_line_is_an_alarm_while_the_other_covers_for_it():
+    rig = started()
+    rig.wait(20 * SECOND)
+    rig.heartbeat(A)
+    assert rig.report["problems"] == []
+    rig.wait(2 * SECOND)
+    rig.heartbeat(A)
+    assert (rig.state(), rig.line(A)["silent"], rig.line(B)["silent"]) == ("live", False, True)
+    assert f"line {CHANNEL.b} is silent" in rig.report["problems"][0]
+    rig.heartbeat(B)
+    assert rig.report["problems"] == []

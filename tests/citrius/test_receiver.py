@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 import tracemalloc
 from pathlib import Path
 
@@ -16,13 +17,13 @@ import pytest
 
 from fh import State
 from fh.citrius import messages as m
-from fh.citrius.receiver import Receiver
+from fh.citrius.receiver import Receiver, choose_stamp
 from fh.citrius.settings import Channel
 from fh.citrius.sockets import open_lines
 from fh.sim.host import free_address
 from tests.support.books import read_json_lines, shown, successive
-from tests.support.citrius import SOURCE, START, Rig, add, delete, describe, trade
-from tests.support.processes import SMALL, refusal, wait_until
+from tests.support.citrius import NOON, SECOND, SOURCE, START, Rig, add, delete, describe, trade
+from tests.support.processes import SMALL, namespaces_allowed, refusal, wait_until
 
 
 @pytest.fixture
@@ -37,7 +38,7 @@ def lab(addresses, extra=""):
 
 
 def test_a_real_day_over_real_multicast_to_a_pinned_receiver(vectors, write_config):
-    if not shutil.which("ip") or subprocess.run(["unshare", "-n", "true"]).returncode:
+    if not shutil.which("ip") or not namespaces_allowed("-n"):
         pytest.skip("network namespaces are not allowed here")
     config = write_config(
         f'[feeds.lab]\nsource = "citrius"\nformat = "depth"\ncpu = {max(os.sched_getaffinity(0))}\n{SMALL}'
@@ -144,3 +145,20 @@ def test_real_time_priority_locked_memory_and_busy_polling(write_config, run):
     pid = run(write_config(lab([free_address(), free_address()], extra))).pid("lab", "receiver")
     assert (os.sched_getscheduler(pid), os.sched_getparam(pid).sched_priority) == (os.SCHED_FIFO, 7)
     assert int(Path(f"/proc/{pid}/status").read_text().split("VmLck:")[1].split()[0]) > 0
+
+
+def test_hardware_stamps_fall_back_to_the_kernels_where_the_nic_gives_none(write_config, run, send):
+    a, b = free_address(), free_address()
+    instance = run(write_config(lab([a, b], 'timestamps = "hardware"')))
+    before = time.time_ns()
+    send(a, 1, START, describe(), add(1))
+    after = time.time_ns()
+    book = instance.market["lab"].book("ACME", timeout=30)
+    wait_until(lambda: book.top().bid_size)
+    assert before <= book.top().ts_recv <= max(after, book.read()["ts_publish"])
+    assert instance.report("lab")["channels"][0]["lines"]["a"]["hardware_stamps"] == 0
+
+
+@pytest.mark.parametrize(("nic", "chosen"), [(NOON - 900, NOON - 900), (0, NOON), (NOON + 37 * SECOND, NOON)])
+def test_a_nics_stamp_is_used_only_while_its_clock_is_kept_on_ours(nic, chosen):
+    assert choose_stamp(NOON, nic) == chosen

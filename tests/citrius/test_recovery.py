@@ -52,7 +52,7 @@ def test_only_what_is_newer_than_the_snapshot_is_replayed_and_live_comes_last(re
     assert rig.polled(Kind.ADD, Kind.EXECUTE, Kind.TRADE)[["kind", "size"]].tolist() == [(Kind.TRADE, 30)]
     assert rig.state() == "syncing"
     rig.reply(*rig.snapshot(request, number, ORDER, volume=500))
-    assert rig.polled(*set(Kind) - {Kind.STATISTIC})[["kind", "flags"]].tolist() == [
+    assert rig.polled(Kind.STATE, *(kind for kind in Kind if kind <= Kind.TRADE))[["kind", "flags"]].tolist() == [
         (Kind.CLEAR, Flag.SNAPSHOT),
         (Kind.ADD, Flag.SNAPSHOT),
         (Kind.ADD, Flag.REPLAYED),

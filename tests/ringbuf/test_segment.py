@@ -1,5 +1,4 @@
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -10,6 +9,7 @@ import pytest
 from ringbuf import segment as segments
 from ringbuf.layout import Layout, Region, Shape
 from ringbuf.segment import DIRECTORY, Segment, SegmentBusy, SegmentError, SegmentMissing
+from tests.support.processes import namespaces_allowed
 
 NUMBER = np.dtype([("value", "u8")])
 WRITER = """
@@ -113,7 +113,7 @@ def test_a_readers_arrays_are_read_only_and_outlive_it(path):
 
 
 def test_a_full_file_system_is_a_message_with_the_size_needed():
-    if not shutil.which("unshare") or subprocess.run(["unshare", "-m", "true"]).returncode:
+    if not namespaces_allowed("-m"):
         pytest.skip("mount namespaces are not allowed here")
     script = 'mount -t tmpfs -o size=1m none /dev/shm; "$0" -c "$1" full 1000000; ls /dev/shm'
     result = subprocess.run(

@@ -11,6 +11,7 @@ from fh.reader.report import feed_report
 from fh.reader.views import book_view
 from fh.settings import Address, Secret
 from ringbuf.segment import Segment
+from tests.support.processes import SMALL
 
 A, B = 0, 1
 BUY, SELL = m.WireSide.BUY, m.WireSide.SELL
@@ -157,6 +158,15 @@ class ServedRig(Rig):
             *(rpc.BOOK_ENTRY.pack(**common, **entry) for entry in entries),
             rpc.BOOK_COMPLETE.pack(**common | {"status": rpc.COMPLETE}),
         ]
+
+
+def served_tables(address, extra=""):
+    """A config's tables for a depth feed that is named `depth`, from a book server."""
+    return (
+        f'[book_servers.lime]\naddresses = ["{address}"]\naccount = "demo"\npassword = "demo"\n'
+        '[feeds.depth]\nsource = "citrius"\nbook_server = "lime"\nquote_source = "tvitch"\nformat = "depth"\n'
+        f"recovery_buffer = 8192\n{SMALL}{extra}\n"
+    )
 
 
 def catalog_reply(request, book_ids, entry_bytes=48):

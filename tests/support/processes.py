@@ -1,6 +1,7 @@
 """Real processes and sockets, for tests."""
 
 import json
+import shutil
 import subprocess
 import sys
 import threading
@@ -33,6 +34,20 @@ def wait_until(condition, explain=lambda: ""):
 
 def command(*arguments, **options):
     return subprocess.run([*FH, *map(str, arguments)], capture_output=True, text=True, timeout=90, **options)
+
+
+@contextmanager
+def background(*arguments, **options):
+    """A process that is ended, politely, when the block ends."""
+    with subprocess.Popen(list(map(str, arguments)), text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def namespaces_allowed(flag):
+    return bool(shutil.which("unshare")) and subprocess.run(["unshare", flag, "true"]).returncode == 0
 
 
 def json_lines(*arguments):

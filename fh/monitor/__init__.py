@@ -1,0 +1,1 @@
+"""Health, metrics and latency, all read from shared memory; and the check of the host."""

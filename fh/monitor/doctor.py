@@ -1,0 +1,153 @@
+"""Checks a host against a config, and says how to mend what it finds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from ipaddress import IPv4Address
+from itertools import combinations
+from typing import Literal
+
+from fh.citrius.settings import RECEIVE_BUFFER_BYTES, CitriusFeed
+from fh.citrius.sockets import interface_name
+from fh.config import Config
+from fh.errors import Error
+from fh.layout import feed_segment
+from fh.monitor.host import HostFacts
+
+CPU = "sys/devices/system/cpu"
+REVERSE_PATH = ("off", "strict, which drops multicast from a sender with no route back", "loose")
+USUAL_SEGMENT_BYTES = 128 << 20
+
+Level = Literal["ok", "warn", "fail"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    level: Level
+    subject: str
+    found: str
+    mend: str = ""
+
+
+def _finding(is_well: object, level: Level, subject: str, found: str, mend: str) -> Finding:
+    return Finding("ok", subject, found) if is_well else Finding(level, subject, found, mend)
+
+
+class Doctor:
+    """A `fail` will stop a feed or lose data. A `warn` costs latency, or may not apply."""
+
+    def __init__(self, host: HostFacts, config: Config | None) -> None:
+        self._host = host
+        self._config = config
+        self._feeds = config.feeds if config else {}
+        self._multicast = {name: feed for name, feed in self._feeds.items() if isinstance(feed, CitriusFeed)}
+        self._pinned = {name: feed.cpu for name, feed in self._feeds.items() if feed.cpu is not None}
+
+    def findings(self) -> Iterator[Finding]:
+        yield from self._network()
+        for name, feed in self._multicast.items():
+            yield from self._interfaces(name, feed)
+        yield from self._memory()
+        yield from self._processors()
+        synchronised = self._host.is_clock_synchronised()
+        found = "synchronised" if synchronised else "not synchronised, so latency from the exchange means nothing"
+        yield _finding(synchronised, "warn", "clock", found, "run ptp4l and phc2sys, or chrony")
+
+    def _network(self) -> Iterator[Finding]:
+        host = self._host
+        wanted = max((feed.receive_buffer_bytes for feed in self._multicast.values()), default=RECEIVE_BUFFER_BYTES)
+        if (most := host.sysctl("net/core/rmem_max")) is not None:
+            found = f"{most:,} bytes; receivers ask for {wanted:,}"
+            yield _finding(most >= wanted, "warn", "rmem_max", found, f"sysctl -w net.core.rmem_max={wanted}")
+        if (groups := host.sysctl("net/ipv4/igmp_max_memberships")) is not None:
+            found = f"{groups} groups for each socket, and each line has a socket of its own"
+            yield _finding(groups >= 1, "fail", "IGMP", found, "sysctl -w net.ipv4.igmp_max_memberships=20")
+        if host.sysctl("net/ipv4/igmp_max_msf") == 0:
+            yield Finding("warn", "IGMP", "source-specific joins are off", "sysctl -w net.ipv4.igmp_max_msf=10")
+        if not self._multicast:
+            yield self._reverse_path("default")
+
+    def _reverse_path(self, interface: str) -> Finding:
+        """The kernel takes the larger of the interface's setting and `all`, and only 1 is strict."""
+        mode = max(self._host.sysctl("net/ipv4/conf", scope, "rp_filter") or 0 for scope in ("all", interface))
+        found = f"{interface}: {REVERSE_PATH[min(mode, 2)]}"
+        return _finding(mode != 1, "warn", "rp_filter", found, f"sysctl -w net/ipv4/conf/{interface}/rp_filter=2")
+
+    def _interfaces(self, feed_name: str, feed: CitriusFeed) -> Iterator[Finding]:
+        if feed.lines:
+            lines = [feed.line(channel, side) for channel in feed.lines for side in "ab"]
+            given = {line.interface for line in lines if line and IPv4Address(line.address.host).is_multicast}
+        else:
+            given = {feed.interface_a, feed.interface_b}
+        for interface in sorted(given, key=str):
+            if interface is None:
+                found = f"{feed_name} leaves it to the routing table where to join"
+                yield Finding("warn", "interface", found, "set interface_a and interface_b")
+                yield self._reverse_path("default")
+                continue
+            try:
+                name = interface_name(interface)
+            except Error as error:
+                yield Finding("fail", "interface", str(error), f"correct it in feeds.{feed_name}")
+                continue
+            state = self._host.text(f"sys/class/net/{name}/operstate") or "unknown"
+            is_up = state in ("up", "unknown")
+            yield _finding(is_up, "fail", "interface", f"{name}: link is {state}", f"ip link set {name} up")
+            yield self._reverse_path(name)
+            if feed.cpu is not None:
+                yield from self._placement(name, feed.cpu)
+
+    def _placement(self, interface: str, cpu: int) -> Iterator[Finding]:
+        host, device = self._host, f"sys/class/net/{interface}/device"
+        if (node := host.number(f"{device}/numa_node")) not in (None, -1):
+            near = f"sys/devices/system/node/node{node}/cpulist"
+            found = f"{interface} is on node {node}, whose CPUs are {host.text(near)}; the receiver has {cpu}"
+            yield _finding(cpu in host.cpus(near), "warn", "NUMA", found, "pin the feed to one of those CPUs")
+        if interrupts := host.names(f"{device}/msi_irqs"):
+            clashing = [irq for irq in interrupts if cpu in host.cpus(f"proc/irq/{irq}/smp_affinity_list")]
+            found = f"{len(clashing)} of {interface}'s {len(interrupts)} interrupts may land on CPU {cpu}"
+            mend = f"stop irqbalance, and write a nearby CPU to /proc/irq/{{{','.join(clashing)}}}/smp_affinity_list"
+            yield _finding(not clashing, "warn", "interrupts", found, mend)
+
+    def _memory(self) -> Iterator[Finding]:
+        host = self._host
+        needed = sum(feed.layout().size for feed in self._feeds.values()) or USUAL_SEGMENT_BYTES
+        room = host.shared_memory_room(feed_segment(self._config.name if self._config else "", ""))
+        found = f"{room >> 20:,} MiB available, {(needed >> 20) + 1:,} MiB needed"
+        yield _finding(room >= needed, "fail", "/dev/shm", found, "mount -o remount,size=<more> /dev/shm")
+        setting = "sys/kernel/mm/transparent_hugepage/enabled"
+        mode = host.text(setting).partition("[")[2].partition("]")[0] or "not built in"
+        yield _finding(mode in ("always", "madvise"), "warn", "huge pages", mode, f"echo madvise > /{setting}")
+        level: Level = "fail" if any(feed.lock_memory for feed in self._feeds.values()) else "warn"
+        found = "memory can be locked" if host.can_lock_memory() else "limited, so lock_memory would fail in this shell"
+        mend = "ulimit -l unlimited; the systemd unit does so already"
+        yield _finding(host.can_lock_memory(), level, "memlock", found, mend)
+
+    def _processors(self) -> Iterator[Finding]:
+        host = self._host
+        online, isolated = host.cpus(f"{CPU}/online"), host.cpus(f"{CPU}/isolated")
+        if not self._pinned:
+            found = f"isolated CPUs: {host.text(f'{CPU}/isolated') or 'none'}; no feed is pinned"
+            yield Finding(
+                "warn", "isolation", found, "boot with isolcpus= and nohz_full=, and give each busy feed a cpu"
+            )
+        for name, cpu in self._pinned.items():
+            if cpu not in online:
+                yield Finding(
+                    "fail", "cpu", f"{name}: CPU {cpu} is not online", f"choose from {host.text(f'{CPU}/online')}"
+                )
+                continue
+            found = f"{name}: CPU {cpu} is {'isolated' if cpu in isolated else 'open to every process'}"
+            mend = f"boot with isolcpus={cpu} nohz_full={cpu} rcu_nocbs={cpu}"
+            yield _finding(cpu in isolated, "warn", "isolation", found, mend)
+        for (one, cpu), (other, other_cpu) in combinations(self._pinned.items(), 2):
+            if cpu == other_cpu:
+                yield Finding("fail", "cores", f"{one} and {other} share CPU {cpu}", "give each its own")
+            elif other_cpu in host.cpus(f"{CPU}/cpu{cpu}/topology/thread_siblings_list"):
+                yield Finding(
+                    "warn", "cores", f"{one} and {other} are on threads of one core", "give each a whole core"
+                )
+        for cpu in sorted(set(self._pinned.values())) or [0]:
+            setting = f"{CPU}/cpu{cpu}/cpufreq/scaling_governor"
+            governor = host.text(setting)
+            found = f"CPU {cpu}: {governor or 'no frequency scaling'}"
+            yield _finding(governor in ("", "performance"), "warn", "governor", found, f"echo performance > /{setting}")

@@ -1,0 +1,93 @@
+"""An instance's report as Prometheus metrics."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from fh.enums import State
+from fh.errors import Error
+from fh.reader.market import attach_lightly
+from fh.reader.report import ALARMS, market_report
+
+FEED_COUNTERS = {
+    "messages": "messages taken from the source",
+    "events": "events published",
+    "updates": "book images published",
+    "messages_lost": "messages lost on both lines",
+    "unknown_messages": "messages of a type that we do not know",
+    "snapshots": "books healed by a snapshot",
+    "snapshots_too_old": "snapshots that the buffered messages did not continue",
+    "snapshots_refused": "snapshots of another source or symbol, or that did not fit",
+    "connections": "logins",
+    "sequence_jumps": "jumps in a session's message numbers",
+} | ALARMS
+LINE_COUNTERS = {
+    "datagrams": "datagrams received",
+    "bytes": "bytes received",
+    "wins": "messages that this line brought first",
+    "lost": "messages that this line skipped",
+    "malformed": "datagrams that were dropped as damaged",
+    "kernel_drops": "datagrams that overflowed the socket",
+    "lag_count": "blocks that this line brought second",
+}
+
+Sample = tuple[str, str, dict[str, str], float]  # name, help, labels, value
+
+
+class MarketCollector(Collector):
+    """Attaches anew for each scrape, so it outlives any restart or change of config."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def collect(self) -> Iterator[Metric]:
+        try:
+            with attach_lightly(self._name) as market:
+                feeds = market_report(market)["feeds"]
+        except Error:
+            feeds = {}
+        samples: list[Sample] = [("up", "whether the instance is running", {}, bool(feeds))]
+        for feed, report in feeds.items():
+            samples += ((name, text, {"feed": feed} | labels, value) for name, text, labels, value in _feed(report))
+        families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+        for name, text, labels, value in samples:
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family = families.setdefault(name, kind(f"fh_{name}", text, labels=["name", *labels]))
+            family.add_metric([self._name, *labels.values()], float(value))
+        return iter(families.values())
+
+
+def _feed(report: dict[str, Any]) -> Iterator[Sample]:
+    yield "feed_live", "whether all of the feed's books are live", {}, report["state"] == "live"
+    yield "feed_problems", "how many problems `fh status` shows", {}, len(report["problems"])
+    for state in (state.name.lower() for state in State):
+        yield (
+            "books",
+            "listed books, by the state that their writer last gave them",
+            {"state": state},
+            report[f"books_{state}"],
+        )
+    for counter, text in FEED_COUNTERS.items():
+        yield f"{counter}_total", text, {}, report[counter]
+    for role, process in report["processes"].items():
+        yield "restarts_total", "restarts by the supervisor", {"role": role}, process["restarts"]
+    for number, channel in enumerate(report["channels"]):
+        yield (
+            "channel_flowing",
+            "whether the channel is heard and in step",
+            {"channel": str(number)},
+            channel["flowing"],
+        )
+        for side, line in channel["lines"].items():
+            labels = {"channel": str(number), "line": side}
+            yield "line_silent", "whether the line is silent while its pair is heard", labels, line["silent"]
+            yield (
+                "line_lag_seconds_total",
+                "how much later those blocks came, in all",
+                labels,
+                line["lag_total_ns"] / 1e9,
+            )
+            for counter, text in LINE_COUNTERS.items():
+                yield f"line_{counter}_total", text, labels, line[counter]

@@ -1,0 +1,1 @@
+"""Replays of captures and recordings: in the reader's own process, or into shared memory."""

@@ -1,0 +1,93 @@
+"""A recording as a table that analysis tools and spreadsheets open: exact decimals, times and names."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fh.enums import State
+from fh.errors import Error
+from fh.extras import require
+from fh.reader.views import ENUMS, enum_name
+from fh.record.files import Part, pa
+from fh.records import NO_PRICE, PRICE_DECIMALS
+from fh.tables import FORMULA, table_writer
+
+pc = require("pyarrow.compute", "arrow")
+
+DECIMAL = pa.decimal128(28, PRICE_DECIMALS)
+NAMES = {
+    field: pa.array([str(enum_name(enum, value)) for value in range(256)])
+    for field, enum in (ENUMS | {"state": State}).items()
+}
+
+
+def export(
+    parts: list[Part], stream: str, path: Path, symbols: list[str], times: range, tick: Callable[[], object]
+) -> int:
+    """Returns the number of rows. A hole in the time range is always kept, whatever the symbols."""
+    depth, rows = min(part.facts.depth for part in parts), 0
+    with table_writer(path) as write:
+        for part in parts:
+            for batch in _select(part.batches(stream), symbols, times):
+                write(pa.record_batch(dict(_readable(batch, depth, as_text=path.suffix.lower() == ".csv"))))
+                rows += len(batch)
+                tick()
+        if not rows:
+            raise Error(f"the recording has no {stream} for those symbols and times")
+    return rows
+
+
+def _select(batches: Iterator[Any], symbols: list[str], times: range) -> Iterator[Any]:
+    for batch in batches:
+        published = batch["ts_publish"].to_numpy()
+        wanted = (published >= times.start) & (published < times.stop)
+        if symbols:
+            named = pc.is_in(batch["symbol"], pa.array(symbols)).to_numpy(zero_copy_only=False)
+            wanted &= named | (batch["lost"].to_numpy() > 0)
+        if wanted.any():
+            yield batch.filter(pa.array(wanted))
+
+
+def _readable(batch: Any, depth: int, *, as_text: bool) -> Iterator[tuple[str, Any]]:
+    size_decimals = batch["size_decimals"].to_numpy()
+    for name, column in _flat(batch, depth):
+        if "price" in name or "size" in name:
+            decimals = size_decimals if "size" in name else np.full(len(batch), PRICE_DECIMALS)
+            text = _decimal_text(column.to_numpy(), decimals)
+            yield name, text if as_text else text.cast(DECIMAL)
+        elif name.startswith("ts_"):
+            yield name, pa.array(column.to_numpy(), pa.timestamp("ns", "UTC"), mask=column.to_numpy() == 0)
+        elif name in NAMES:
+            yield name, NAMES[name].take(column)
+        elif name in ("symbol", "mpid", "other_mpid"):
+            text = column if name == "symbol" else _text(column)
+            yield name, pc.replace_substring_regex(text, FORMULA, r"'\0") if as_text else text
+        else:
+            yield name, column
+
+
+def _flat(batch: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    for name, column in zip(batch.schema.names, batch.columns, strict=True):
+        if pa.types.is_fixed_size_list(column.type):
+            yield from ((f"{name}_{level}", pc.list_element(column, level)) for level in range(depth))
+        elif name not in ("instrument", "size_decimals"):
+            yield name, column
+
+
+def _text(column: Any) -> Any:
+    coded = column.dictionary_encode()
+    words = [word.rstrip(b" \0").decode("ascii", "backslashreplace") for word in coded.dictionary.to_pylist()]
+    return pa.array(words, pa.string()).take(coded.indices)
+
+
+def _decimal_text(values: np.ndarray, decimals: np.ndarray) -> Any:
+    unit = 10 ** decimals.astype(np.int64)
+    whole, fraction = np.divmod(np.abs(values), unit)
+    sign = pc.if_else(pa.array(values < 0), "-", "")
+    digits = pc.utf8_slice_codeunits(pa.array(fraction + unit).cast(pa.string()), 1)  # the leading 1 keeps the zeros
+    text = pc.binary_join_element_wise(
+        sign, pa.array(whole, mask=values == NO_PRICE).cast(pa.string()), ".", digits, ""
+    )
+    return pc.utf8_rtrim(pc.utf8_rtrim(text, "0"), ".")

@@ -1,0 +1,162 @@
+"""The files of a recording.
+
+A feed's folder holds parts. A part is three Arrow IPC streams, `<time>.start.arrows`, `.events.arrows` and
+`.updates.arrows`, and can be used alone. A stream needs no footer, so a file is readable up to any cut.
+"""
+
+import io
+import logging
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from fh.errors import Error
+from fh.extras import require
+
+log = logging.getLogger(__name__)
+pa = require("pyarrow", "arrow")
+
+VERSION = 1
+SUFFIX = ".arrows"
+STATUS_PREFIX = "status_"
+
+
+class Facts(msgspec.Struct, frozen=True):
+    """Kept as JSON in each file's schema, under the key `fh`."""
+
+    version: int
+    feed: str
+    source: str
+    depth: int
+    max_instruments: int
+    continues: bool  # it follows the part before with nothing lost between
+
+
+def to_columns(records: np.ndarray, prefix: str = "") -> dict[str, Any]:
+    columns = {}
+    for name in _names(records.dtype):
+        column = records[name]
+        if column.ndim == 2:
+            columns[prefix + name] = pa.FixedSizeListArray.from_arrays(column.ravel(), column.shape[1])
+        elif column.dtype.kind == "S":
+            raw = pa.py_buffer(np.ascontiguousarray(column).view(np.uint8))
+            columns[prefix + name] = pa.Array.from_buffers(pa.binary(column.itemsize), len(column), [None, raw])
+        else:
+            columns[prefix + name] = pa.array(np.ascontiguousarray(column))
+    return columns
+
+
+def to_records(batch: Any, dtype: np.dtype[Any], prefix: str = "") -> np.ndarray:
+    records = np.zeros(len(batch), dtype)
+    for name in _names(dtype):
+        column = batch[prefix + name]
+        if dtype[name].shape:
+            records[name] = column.flatten().to_numpy().reshape(len(batch), *dtype[name].shape)
+        elif dtype[name].kind == "S":
+            records[name] = np.frombuffer(
+                column.buffers()[1], dtype[name], len(batch), column.offset * dtype[name].itemsize
+            )
+        else:
+            records[name] = column.to_numpy()
+    return records
+
+
+def _names(dtype: np.dtype[Any]) -> list[str]:
+    return [name for name in dtype.names or () if not name.startswith("reserved")]
+
+
+class StreamWriter:
+    """Appends whole batches. If one cannot be written, the file is cut back to the one before."""
+
+    def __init__(self, path: Path, facts: Facts, columns: dict[str, Any]) -> None:
+        self.path = path
+        self.size = 0
+        self._pending = io.BytesIO()
+        schema = pa.record_batch(columns).schema.with_metadata({"fh": msgspec.json.encode(facts)})
+        options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
+        self._encoder = pa.ipc.new_stream(self._pending, schema, options=options)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = path.open("xb", buffering=0)
+        except OSError as error:
+            raise Error(f"cannot create {path}: {error.strerror}") from None
+        self.write(columns)
+
+    def write(self, columns: dict[str, Any]) -> None:
+        self._encoder.write_batch(pa.record_batch(columns))
+        data = self._pending.getvalue()
+        self._pending.seek(0)
+        self._pending.truncate()
+        try:
+            written = 0
+            while written < len(data):
+                written += os.pwrite(self._file.fileno(), data[written:], self.size + written)
+        except OSError as error:
+            self._file.truncate(self.size)
+            if not self.size:
+                self.path.unlink()
+            raise Error(f"cannot write {self.path}: {error.strerror}; what was recorded so far is intact") from None
+        self.size += len(data)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+@dataclass
+class Part:
+    stem: Path
+    facts: Facts
+    progress: float = 0.0  # through the file that is being read
+
+    def path(self, stream: str) -> Path:
+        return part_path(self.stem, stream)
+
+    def batches(self, stream: str) -> Iterator[Any]:
+        """A file that is cut off gives its whole batches, and a warning."""
+        try:
+            with pa.OSFile(str(self.path(stream))) as file:
+                for batch in pa.ipc.open_stream(file):
+                    batch.validate(full=True)
+                    if stream != "start":
+                        self.progress = file.tell() / file.size()
+                    if len(batch):
+                        yield batch
+        except (pa.ArrowException, OSError) as error:
+            log.warning("%s is cut off or damaged, and is read only up to there: %s", self.path(stream), error)
+
+
+def part_path(stem: Path, stream: str) -> Path:
+    return stem.with_name(f"{stem.name}.{stream}{SUFFIX}")
+
+
+def find_parts(path: Path, feed: str | None = None) -> list[Part]:
+    """One feed's parts in order, from a recording's folder, a feed's, or any file of one part."""
+    if path.is_dir():
+        starts = sorted(
+            [*path.glob(f"*.start{SUFFIX}"), *path.glob(f"*/*.start{SUFFIX}")], key=lambda start: start.name
+        )
+    else:
+        starts = [part_path(path.with_suffix("").with_suffix(""), "start")]
+    parts = [_open(start) for start in starts if start.exists() and start.stat().st_size]
+    feeds = sorted({part.facts.feed for part in parts})
+    if not feeds:
+        raise Error(f"there is no recording at {path}")
+    if feed not in feeds and (feed or len(feeds) > 1):
+        raise Error(f"{path} holds the feeds {', '.join(feeds)}: choose one with --feed")
+    return [part for part in parts if feed in (None, part.facts.feed)]
+
+
+def _open(start: Path) -> Part:
+    try:
+        with pa.OSFile(str(start)) as file:
+            described = (pa.ipc.open_stream(file).schema.metadata or {})[b"fh"]
+        if (version := msgspec.json.decode(described)["version"]) != VERSION:
+            raise Error(f"{start} is a recording of version {version}, and this release reads {VERSION}")
+        return Part(start.with_suffix("").with_suffix(""), msgspec.json.decode(described, type=Facts))
+    except (pa.ArrowException, OSError, KeyError, TypeError, msgspec.MsgspecError):
+        raise Error(f"{start} is not a recording, or is damaged") from None

@@ -1,0 +1,89 @@
+import logging
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from fh import logs
+from fh.sim.host import free_address
+from tests.support.citrius import served_tables
+
+UNITS = sorted((Path(__file__).parents[2] / "systemd").glob("*.service"))
+READ_AS = """
+import os, sys, fh
+os.setgroups([int(sys.argv[2])]); os.setgid(64001); os.setuid(64001)
+try:
+    with fh.attach(sys.argv[1]) as market:
+        print("read", len(market["depth"].books()))
+    os.open(f"/dev/shm/fh.{sys.argv[1]}.depth", os.O_RDWR)
+except (fh.Error, OSError) as error:
+    print(error)
+"""
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+@pytest.mark.parametrize("unit", UNITS, ids=lambda unit: unit.name)
+def test_units_verify_and_are_hardened(unit):
+    verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert (verified.returncode, verified.stdout + verified.stderr) == (0, "")
+    scored = subprocess.run(
+        ["systemd-analyze", "security", "--offline=true", "--threshold=30", unit], capture_output=True
+    )
+    assert scored.returncode == 0
+
+
+@pytest.mark.parametrize("abstract", [False, True])
+def test_the_notify_protocol(write_config, run, tmp_path, name, abstract):
+    address = f"@{name}" if abstract else str(tmp_path / "notify")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(address.replace("@", "\0", abstract))
+        manager.settimeout(30)
+
+        def expect(start):
+            while not manager.recv(4096).decode().startswith(start):
+                pass
+
+        environment = os.environ | {"NOTIFY_SOCKET": address, "WATCHDOG_USEC": "4000000"}
+        instance = run(write_config(served_tables(free_address())), env=environment)
+        for message in ("READY=1", "STATUS=depth syncing", "WATCHDOG=1"):
+            expect(message)
+        instance.process.send_signal(signal.SIGHUP)
+        expect("RELOADING=1")
+        expect("READY=1")
+        instance.process.terminate()
+        expect("STOPPING=1")
+        assert instance.process.wait(30) == 0
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs to change its user")
+def test_the_group_can_read_and_not_write_and_others_are_refused(write_config, run, name):
+    run(write_config(served_tables(free_address())), group=64000)
+
+    def read_as(group):
+        return subprocess.run([sys.executable, "-c", READ_AS, name, group], capture_output=True, text=True).stdout
+
+    assert read_as("64000").startswith("read 0\n[Errno 13] Permission denied")
+    assert read_as("64002") == f"no permission to read /dev/shm/fh.{name}: join the group 64000\n"
+
+
+def test_journal_lines_have_a_priority_and_vendor_text_cannot_forge_one(tmp_path):
+    script = "import logging, fh.logs; fh.logs.configure('x'); logging.warning('said %s', 'a\\n<3>b\\x1b[2J')"
+    with (tmp_path / "journal").open("w") as journal:
+        status = os.fstat(journal.fileno())
+        environment = os.environ | {"JOURNAL_STREAM": f"{status.st_dev}:{status.st_ino}"}
+        subprocess.run([sys.executable, "-c", script], stderr=journal, env=environment, check=True)
+    assert (tmp_path / "journal").read_text() == "<4>x: said a\\n<3>b\\x1b[2J\n"
+
+
+def test_a_flood_of_one_kind_is_cut_short_and_counted(monkeypatch):
+    limit, records = logs.RateLimit(), [logging.makeLogRecord({"msg": "gap %d"}) for _ in range(101)]
+    assert sum(map(limit.filter, records[:100])) == logs.BURST
+    assert limit.filter(logging.makeLogRecord({"msg": "other"}))
+    monkeypatch.setattr(logs, "WINDOW_SECONDS", 0)
+    assert limit.filter(records[100])
+    assert records[100].held_back == 100 - logs.BURST

@@ -1,0 +1,46 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from fh.sim.check import differences
+from tests.support.processes import background, wait_until
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "examples"
+
+
+def first_match(pattern, *arguments):
+    with background(sys.executable, "-u", *arguments, stdout=subprocess.PIPE) as example:
+        return next(line for line in example.stdout if re.search(pattern, line))
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "pattern"),
+    [
+        ("top_of_book.py", ["depth", "AAPL"], r"AAPL [\d.]+ [\d.]+"),
+        ("event_batches.py", ["depth"], r"traded \d+ times at [\d.]+"),
+        ("several_feeds.py", [], r"depth \w+ LIVE [\d.]+"),
+        ("polars_frame.py", ["depth"], r"MSFT.*\d"),
+    ],
+)
+def test_python_examples(trading, name, script, arguments, pattern):
+    assert first_match(pattern, EXAMPLES / script, name, *arguments)
+
+
+def test_the_readmes_strategy(trading, name):
+    strategy = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    assert first_match(r"[\d.]+ [\d.]+", "-c", strategy.replace('"demo"', f'"{name}"').replace('"nasdaq"', '"depth"'))
+
+
+def test_the_c_reader_sees_what_python_sees(trading, name, tmp_path):
+    instance, venue = trading
+    subprocess.run(["cc", "-O2", "-Wall", "-Werror", "-o", tmp_path / "reader", EXAMPLES / "reader.c"], check=True)
+    with venue.venue("depth") as citrius:
+        citrius.trading = False
+    wait_until(lambda: not differences(instance.market["depth"], citrius.expected("depth")))
+    top = instance.market["depth"].book("MSFT").top()
+    expected = f"state 2 bid {top.bid_price} x {top.bid_size} ask {top.ask_price} x {top.ask_size}\n"
+    assert subprocess.check_output([tmp_path / "reader", name, "depth", "MSFT"], text=True) == expected
