@@ -1,0 +1,1 @@
+"""BO's full level book feed."""
