@@ -1,0 +1,11 @@
+"""A BO feed's one process."""
+
+from fh.bo.session import BoSession
+from fh.bo.settings import BoFeed
+from fh.session.feed import run_feed
+from fh.worker import Worker
+
+
+def run(worker: Worker) -> None:
+    assert isinstance(worker.settings, BoFeed)
+    run_feed(worker, BoSession(worker.settings, worker.become_writer()))

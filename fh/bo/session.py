@@ -1,0 +1,229 @@
+"""The conversation with BO: a logon at the MDAS, then logon, instruments and subscriptions at an FLBS.
+
+There is no unsubscribe, and a second snapshot could not be told from the updates around it. So a symbol is
+subscribed at most once on a connection, and a book that needs a new snapshot gets it from a new connection.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from fh.bo import wire
+from fh.bo.parser import Parser
+from fh.bo.settings import BoFeed
+from fh.bo.snapshots import Snapshots
+from fh.book.publisher import Publisher
+from fh.enums import State
+from fh.records import PRICE_DECIMALS
+from fh.session.backoff import Backoff
+from fh.session.connection import READ_BYTES
+from fh.session.feed import FeedSession
+from fh.session.protocol import Endpoint, Retry, SessionError
+from fh.settings import Address, Invalid
+from fh.units import printable
+
+M = TypeVar("M", bound=wire.Message)
+
+
+class BoSession(FeedSession):
+    size_decimals = wire.SIZE_DECIMALS
+
+    def __init__(self, settings: BoFeed, publisher: Publisher, wall_clock: Callable[[], int] = time.time_ns) -> None:
+        super().__init__(publisher, settings.symbols, settings.timeout)
+        self._settings = settings
+        self._wall_clock = wall_clock
+        self._parser = Parser(settings, publisher, self)
+        self._book_servers: list[Address] = []  # those yet to be tried; with none, it is the MDAS's turn
+        self._catalog: dict[str, wire.Instrument] = {}
+        self._enums: dict[int, int] = {}  # of the instruments that are subscribed
+        self._snapshots = Snapshots(
+            settings.snapshot_pause, settings.snapshot_limit, lambda book: self._parser.levels_seen(self._enums[book])
+        )
+        self._resync_backoff = Backoff(0.1, 60)
+        self._resync_at = math.inf
+        self._resync_reason = ""
+        self._key = self._session_id = self._seq = 0
+        self._logged_on = False  # at an FLBS
+        self._more_to_read = False
+        self._now = 0.0
+
+    # The connection
+
+    def endpoint(self) -> Endpoint:
+        return Endpoint(self._book_servers[0] if self._book_servers else self._settings.address)
+
+    def idle_limit(self) -> float:
+        return self._settings.idle_timeout
+
+    def on_connect(self, now: float) -> None:
+        settings = self._settings
+        self._key = int(self._reveal("key"))
+        if not self._book_servers:
+            self._session_id = 0
+        self._send(wire.Logon(user=settings.user.encode(), two_factor=self._reveal("two_factor").encode()))
+
+    def on_data(self, data: bytes, ts_recv: int, now: float) -> None:
+        self._now = now
+        self._more_to_read = len(data) >= READ_BYTES
+        self.publisher.begin(ts_recv)
+        try:
+            self._parser.feed(data)
+        except SessionError:
+            self._log_out()
+            raise
+        self.publisher.flush()
+
+    def on_tick(self, now: float) -> None:
+        self._now = now
+        if now >= self._resync_at:
+            self._log_out()
+            raise SessionError(f"reconnecting for a new snapshot of {self._resync_reason}")
+        if self._snapshots.waiting:
+            self._finish_snapshots(now)
+        self._more_to_read = False  # if there is more, it comes before the next tick
+
+    def on_disconnect(self, error: SessionError) -> None:
+        super().on_disconnect(error)
+        if error.retry is not Retry.NOW:
+            del self._book_servers[:1]
+        self._parser.reset()
+        self._catalog.clear()
+        self._enums.clear()
+        self._snapshots.waiting.clear()
+        self._logged_on = False
+        self._resync_at = math.inf
+
+    def on_stop(self) -> None:
+        self._log_out()
+
+    # Subscriptions
+
+    def subscribe(self, symbol: str) -> None:
+        listing, instrument = self._catalog.get(symbol), self.books[symbol]
+        if listing is None:
+            self.refuse(symbol, "BO lists no such instrument")
+        elif 0 < listing.tick < 10**-PRICE_DECIMALS:
+            self.refuse(symbol, f"its tick of {listing.tick:g} is finer than a price can hold")
+        elif self._parser.follow(listing, instrument):
+            self._enums[instrument] = listing.symbol_enum
+            self._snapshots.expect(instrument)
+            self._send(wire.Subscribe(symbol_enum=listing.symbol_enum))
+        else:
+            self.on_doubt(instrument, "its updates were already flowing")
+
+    def unsubscribe(self, symbol: str) -> None:
+        instrument = self.books[symbol]
+        self._snapshots.waiting.pop(instrument, None)
+        if instrument in self._enums:
+            self._parser.ignore(self._enums.pop(instrument))
+
+    def _finish_snapshots(self, now: float) -> None:
+        up_to_date = not (self._more_to_read or self._parser.partial or self.outgoing)
+        for instrument in self._snapshots.take_whole(now, up_to_date):
+            self.publisher.set_state(instrument, State.LIVE)
+        self.publisher.flush()
+        if not self._snapshots.waiting and self._resync_at == math.inf:
+            self._resync_backoff.reset()
+
+    # From the parser
+
+    def on_first_level(self, instrument: int) -> None:
+        # If the book was taken for empty, this may be a late snapshot.
+        self.publisher.set_state(instrument, State.SYNCING)
+        self._snapshots.start(instrument)
+
+    def on_doubt(self, instrument: int, reason: str) -> None:
+        """The other books stay live until the reconnection, which is put off for longer each time that it fails."""
+        symbol = self.publisher.symbol(instrument).decode()
+        self.publisher.set_state(instrument, State.STALE)
+        self.publisher.clear(instrument, 0)  # its levels' room is of more use to the others
+        self.publisher.count("resyncs")
+        self._snapshots.waiting.pop(instrument, None)
+        self.report(symbol, f"{symbol}: {reason}")
+        if self._resync_at == math.inf:
+            self._resync_at = self._now + self._resync_backoff.delay()
+            self._resync_reason = f"{symbol}: {reason}"
+
+    def on_control(self, data: bytes) -> None:
+        if data.startswith(wire.Logon.LETTER):
+            self._on_logon(self._unpack(wire.Logon, data))
+        elif data.startswith(wire.InstrumentRequest.LETTER) and len(data) < wire.Instrument.length():
+            if reject := self._unpack(wire.InstrumentRequest, data).reject:
+                raise _refusal("the instrument request was refused", reject)
+        elif self._logged_on:
+            self._on_instrument(self._unpack(wire.Instrument, data))
+
+    def _on_logon(self, reply: wire.Logon) -> None:
+        if reply.logon_type == wire.LOG_OUT:
+            self._logged_on = False
+            raise _refusal("the server logged us out", reply.reject)
+        if reply.status != wire.ACCEPTED:
+            raise _refusal("the logon was refused", reply.reject)
+        self._session_id = reply.session_id or self._session_id
+        if not self._book_servers:
+            self._book_servers = _book_servers(reply)
+            raise SessionError("going on to the FLBS", Retry.NOW)
+        if not self._logged_on:
+            self._logged_on = True
+            self._send(wire.InstrumentRequest())
+
+    def _on_instrument(self, listing: wire.Instrument) -> None:
+        symbol = printable(listing.symbol)
+        known = self._catalog.get(symbol)
+        if not self.established:
+            self._catalog[symbol] = listing
+            if listing.part in (wire.ONLY_PART, wire.LAST_PART):
+                self.logged_in()
+        elif known is None and all(other.symbol_enum != listing.symbol_enum for other in self._catalog.values()):
+            self._catalog[symbol] = listing
+            if symbol in self.books:
+                self._request(symbol)
+        elif known is None or known.symbol_enum != listing.symbol_enum:
+            raise SessionError(f"symbol enum {listing.symbol_enum} has changed its meaning to {symbol}")
+
+    # The wire
+
+    def _log_out(self) -> None:
+        if self._logged_on:
+            self._send(wire.Logon(logon_type=wire.LOG_OUT, user=self._settings.user.encode()))
+            self._logged_on = False
+            self._book_servers.clear()  # the trading session is over, and only the MDAS gives another
+
+    def _send(self, message: wire.Logon | wire.InstrumentRequest | wire.Subscribe) -> None:
+        self._seq += 1
+        message.account, message.key, message.session_id = self._settings.account, self._key, self._session_id
+        message.seq, message.sent = self._seq, self._wall_clock()
+        self.outgoing += message.pack(self._settings.byte_order)
+
+    def _unpack(self, kind: type[M], data: bytes) -> M:
+        if len(data) < kind.length():
+            self.publisher.count("malformed")
+            raise SessionError(f"a message of type {data[:1].decode()} has {len(data)} bytes, not {kind.length()}")
+        return kind.unpack(data, self._settings.byte_order)
+
+    def _reveal(self, key: str) -> str:
+        """A secret's file may have changed since the config was checked."""
+        value = getattr(self._settings, key).reveal()
+        try:
+            self._settings.check_secret(key, value)
+        except Invalid as error:
+            raise SessionError(f"{key} {error}") from None
+        return value
+
+
+def _refusal(what: str, reject: int) -> SessionError:
+    reason, retry = wire.REJECTS.get(reject, ("the reason is not a documented one", Retry.SOON))
+    return SessionError(f"{what}: {reason} (code {reject})" if reject else what, retry)
+
+
+def _book_servers(reply: wire.Logon) -> list[Address]:
+    named = [printable(reply.primary), printable(reply.secondary)]
+    addresses = []
+    for text in named:
+        with suppress(ValueError):
+            addresses.append(Address.parse(text))
+    if not addresses:
+        raise SessionError(f"the logon reply names no FLBS as ip:port: it has {named}")
+    return addresses
