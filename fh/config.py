@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 import msgspec
 
+from fh.bo.settings import BoFeed
 from fh.citrius.settings import BookServer, CitriusFeed
 from fh.errors import ConfigError, Error
 from fh.layout import NAME, NAME_RULE
@@ -19,9 +20,7 @@ from fh.settings import Address, FeedSettings, Invalid, Secret, Settings, decode
 from fh.units import printable
 
 MAX_BYTES = 16 << 20
-SOURCES: dict[str, type[FeedSettings]] = {
-    CitriusFeed.source: CitriusFeed,
-}
+SOURCES: dict[str, type[FeedSettings]] = {kind.source: kind for kind in (CitriusFeed, BoFeed)}
 
 F = TypeVar("F", bound=FeedSettings)
 

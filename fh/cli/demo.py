@@ -87,7 +87,7 @@ class _Demo:
             raise Error(f"{error}: {'; '.join(self._differences(market))}") from None
         self._live.update(self._picture(market), refresh=True)
         self._live.stop()
-        count = sum(len(venue.expected(feed)) for venue in self._host.venues for feed in venue.feeds)
+        count = sum(feed_report(feed)["books_live"] for feed in market.values())
         self._console.print(f"\nOK: all {count} books are live and match the simulator's.", style="bold green")
 
     def _start_handler(self) -> Market:

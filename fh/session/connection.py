@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 READ_BYTES = 1 << 16
 MAX_OUTGOING_BYTES = 64 << 20
+MAX_DISCARDED_BYTES = 8 << 20
 STABLE_SECONDS = 10.0  # a connection that ends sooner does not reset the backoff
 MAX_BEHIND_NS = 100_000_000
 GOODBYE_SECONDS = 0.5
@@ -115,6 +116,7 @@ class Connection:
             self._selector.unregister(self._socket)
             with suppress(OSError):
                 self._socket.send(self.session.outgoing)  # a last word, such as a logout
+                self._socket.recv(MAX_DISCARDED_BYTES)  # closing with data unread would reset the connection
             self._socket.close()
             self._socket = None
         if self.session.established and now - self._connected_at > STABLE_SECONDS:

@@ -35,6 +35,7 @@ class FeedSession(Session):
 
     def set_symbols(self, symbols: Iterable[str]) -> None:
         wanted = dict.fromkeys(symbols)
+        self.report("max_instruments", None)
         for symbol in [symbol for symbol in self.books if symbol not in wanted]:
             if self.established:
                 self.unsubscribe(symbol)
@@ -47,7 +48,7 @@ class FeedSession(Session):
                 continue
             self.books[symbol] = instrument
             if self.established:
-                self._request(symbol)
+                self.request(symbol)
         self.publisher.flush()
 
     def logged_in(self) -> None:
@@ -55,7 +56,7 @@ class FeedSession(Session):
         self.publisher.count("connections")
         self.report("connection", None)
         for symbol in list(self.books):
-            self._request(symbol)
+            self.request(symbol)
         self.publisher.flush()
 
     def resync(self, instrument: int) -> None:
@@ -80,7 +81,8 @@ class FeedSession(Session):
         if error.retry is not Retry.NOW:
             self.report("connection", str(error))
 
-    def _request(self, symbol: str) -> None:
+    def request(self, symbol: str) -> None:
+        """List a symbol, and subscribe to it afresh."""
         self.report(symbol, None)
         self.resync(self.publisher.add(symbol.encode(), self.size_decimals))
         self.subscribe(symbol)

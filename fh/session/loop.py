@@ -27,6 +27,8 @@ class Loop:
         began = time.monotonic()
         ready = self._selector.select(self._wait)
         now = time.monotonic()
+        for connection in self._connections:
+            connection.behind = False  # unless a read says so again: a full one may have been the last
         for key, _ in ready:
             key.data(now)
         if not ready and now - began > STALL_SECONDS:

@@ -2,11 +2,12 @@
 
 from fh.config import Config
 from fh.errors import Error
+from fh.sim.bo import BoVenue
 from fh.sim.citrius.venue import CitriusVenue
 from fh.sim.host import free_address
 from fh.sim.venue import Plan, Venue
 
-VENUES: dict[str, type[Venue]] = {"citrius": CitriusVenue}
+VENUES: dict[str, type[Venue]] = {"citrius": CitriusVenue, "bo": BoVenue}
 
 
 def all_faults() -> dict[str, str]:
