@@ -44,6 +44,9 @@ class Kind(IntEnum):
     STATE = 33
     GAP = 34
     SYSTEM = 35
+    BAR = 36  # open, close, volume and trades
+    BAR_RANGE = 37  # follows its BAR: low, high, and the volume on each side
+    BAR_SETTLEMENT = 38  # follows those, for a bar that sets or clears a settlement price
 
 
 class Flag(IntFlag):
@@ -85,6 +88,30 @@ class Statistic(IntEnum):
     RESET = 14  # the whole status row starts afresh
     PARTIAL = 15  # the status row may have missed messages
     MARKET_IMBALANCE = 16  # the part of an imbalance that is market orders
+    NET_CHANGE = 17
+    PERCENT_CHANGE = 18
+    HIGHEST_BID = 19
+    LOWEST_ASK = 20
+    OPENING_INDICATOR = 21
+    CLOSING_INDICATOR = 22
+    ADJUSTED_CLOSE = 23
+    PROJECTED_SETTLEMENT = 24
+    LEAN_PRICE = 25
+    MARGIN_RATE = 26
+    TRADE_DATE = 27  # in size, as YYYYMMDD
+    FRONT_MONTH = 28  # size is 1 when the contract becomes its product's front month, and 0 when it ceases to be
+
+
+class BarUnit(IntEnum):
+    """What a bar's period counts."""
+
+    SECOND = 1
+    MINUTE = 2
+    DAY = 3
+    WEEK = 4
+    TRADE = 5
+    RANGE = 6
+    VOLUME = 7
 
 
 class GapOrigin(IntEnum):
@@ -94,6 +121,8 @@ class GapOrigin(IntEnum):
     VENDOR_PROXY = 3
     LINES = 128  # sent by the vendor, and received on neither line
     RECORDER = 129  # published, and missed by the recorder
+    CONNECTION = 129  # the session was down, and what traded meanwhile is not sent again
+    BARS = 130  # likewise for the bars that closed meanwhile
 
 
 class SystemEvent(IntEnum):
@@ -128,6 +157,8 @@ class TradingStatus(IntEnum):
     CLOSING_SELL_IMBALANCE = 16
     NO_IMBALANCE = 18
     NO_CLOSING_IMBALANCE = 19
+    PRE_OPEN = 128
+    CLOSED = 129
 
 
 class ShortSale(IntEnum):
