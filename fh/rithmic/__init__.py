@@ -1,0 +1,1 @@
+"""Rithmic's ticker and history plants: protobuf messages over WebSocket."""

@@ -1,0 +1,147 @@
+"""The config's table for Rithmic, and the notation for symbols and bars that the commands share."""
+
+import re
+import ssl
+from contextlib import suppress
+from pathlib import Path
+from typing import ClassVar, Literal, NamedTuple, Self
+from urllib.parse import urlsplit
+
+from fh.enums import BarUnit
+from fh.errors import ConfigError
+from fh.records import INSTRUMENT
+from fh.settings import Address, Capacities, FeedSettings, Invalid, Seconds, Secret
+
+FRONT, UNDERLYING = "front", "underlying"
+UNITS = dict(zip("smdwtrv", BarUnit, strict=True))
+PORTS = {"ws": 80, "wss": 443}
+SYMBOL_BYTES = INSTRUMENT["symbol"].itemsize
+
+
+class Symbol(NamedTuple):
+    """A contract, or with a `scope`, a way to find contracts."""
+
+    symbol: str
+    exchange: str
+    scope: str = ""
+    expiration: str = ""
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        match = re.fullmatch(rf"(?:({FRONT}|{UNDERLYING}):)?([^@]+)@([\w-]+)(?::(\d{{6,8}}))?", text)
+        if not match or not (text.isascii() and text.isprintable()) or (match[4] and match[1] != UNDERLYING):
+            raise ValueError(f"{text!r} is not like ESH7@CME, {FRONT}:ES@CME or {UNDERLYING}:ESH7@CME")
+        if len(text) > SYMBOL_BYTES:
+            raise ValueError(f"{text!r} is longer than {SYMBOL_BYTES} characters")
+        return cls(match[2], match[3], match[1] or "", match[4] or "")
+
+    @property
+    def fields(self) -> dict[str, str]:
+        """As a request names it."""
+        if self.scope != UNDERLYING:
+            return {"symbol": self.symbol, "exchange": self.exchange}
+        expiration = {"expiration_date": self.expiration} if self.expiration else {}
+        return {"underlying_symbol": self.symbol, "exchange": self.exchange, **expiration}
+
+
+class BarSize(NamedTuple):
+    period: int
+    unit: BarUnit
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        match = re.fullmatch(rf"([1-9][0-9]{{0,6}})([{''.join(UNITS)}])", text)
+        if not match:
+            units = ", ".join(f"{letter} ({unit.name.lower()})" for letter, unit in UNITS.items())
+            raise ValueError(f"{text!r} is not a bar size such as 5m: give a number and one of {units}")
+        return cls(int(match[1]), UNITS[match[2]])
+
+    @property
+    def timed(self) -> bool:
+        return self.unit <= BarUnit.WEEK
+
+    @property
+    def dated(self) -> bool:
+        """The server counts these in YYYYMMDD, where it counts the others in seconds."""
+        return self.unit in (BarUnit.DAY, BarUnit.WEEK)
+
+
+class RithmicFeed(FeedSettings, kw_only=True, frozen=True):
+    source: ClassVar[str] = "rithmic"
+
+    url: str
+    system: str
+    user: Secret
+    password: Secret
+    book: Literal["orders", "levels", "top"] = "levels"
+    bars: tuple[str, ...] = ()
+    app_name: str = "fh"
+    ca_file: Path | None = None
+    framing: Literal["prefixed", "bare"] = "prefixed"
+    timeout: Seconds = 10.0
+    audit_interval: Seconds = 60.0
+
+    def __post_init__(self) -> None:
+        for key, parse in (("symbols", Symbol.parse), ("bars", BarSize.parse)):
+            for text in getattr(self, key):
+                try:
+                    parse(text)
+                except ValueError as error:
+                    raise Invalid(key, str(error)) from None
+        for period, unit in self.bar_sizes:
+            # A minute bar's period may come back in minutes or in seconds.
+            if unit == BarUnit.MINUTE and (60 * period, unit) in self.bar_sizes:
+                raise Invalid("bars", f"{60 * period}m cannot be told from {period}m: write {3600 * period}s")
+        _address(self.url)
+        if self.ca_file and not self.secure:
+            raise Invalid("ca_file", "has no use unless the url starts with wss://")
+
+    @property
+    def address(self) -> Address:
+        return _address(self.url)
+
+    @property
+    def secure(self) -> bool:
+        return urlsplit(self.url).scheme == "wss"
+
+    @property
+    def bar_sizes(self) -> list[BarSize]:
+        return [BarSize.parse(text) for text in dict.fromkeys(self.bars)]
+
+    def tls(self) -> ssl.SSLContext | None:
+        try:
+            return ssl.create_default_context(cafile=self.ca_file) if self.secure else None
+        except ssl.SSLError:
+            raise ConfigError(f"{self.ca_file} holds no PEM certificate") from None
+        except OSError as error:
+            raise ConfigError(f"cannot read {self.ca_file}: {error.strerror}") from None
+
+    def check_secrets(self) -> None:
+        super().check_secrets()
+        try:
+            self.tls()
+        except ConfigError as error:
+            raise Invalid("ca_file", str(error)) from None
+
+    def check_secret(self, key: str, value: str) -> None:
+        if not (value and value.isprintable()):
+            raise Invalid(key, "is empty, or is not printable text")
+
+    def default_capacities(self) -> Capacities:
+        if self.book == "top":
+            return Capacities(depth=1, max_instruments=4096, max_orders=0, max_levels=0)
+        orders = 1_000_000 if self.book == "orders" else 0
+        return Capacities(depth=10, max_instruments=4096, max_orders=orders, max_levels=250_000)
+
+    def roles(self) -> dict[str, str]:
+        return {"session": "fh.rithmic.process:run"}
+
+
+def _address(url: str) -> Address:
+    """The error does not quote the URL, which someone may have put a password in."""
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        plain = re.fullmatch(r"[!-~]+", url) and "@" not in url and "#" not in url
+        if plain and parts.scheme in PORTS and parts.hostname and parts.port != 0:
+            return Address(parts.hostname, parts.port or PORTS[parts.scheme])
+    raise Invalid("url", 'expected "wss://HOST:PORT", or "ws://HOST:PORT" for no TLS, with no user or password in it')
