@@ -1,0 +1,76 @@
+"""Publishes events for plain Python code, without the cost of building a numpy record for each."""
+
+from cython import address, cast, declare, double
+from cython.cimports.fh.book.books import APPLIED
+from cython.cimports.fh.book.publisher import Publisher
+from cython.cimports.fh.constants import NO_PRICE
+from cython.cimports.fh.native_records import Event
+from cython.cimports.libc.math import fabs, llround
+from cython.cimports.libc.stdint import UINT32_MAX, int64_t, uint8_t, uint32_t, uint64_t
+
+
+class Writer:
+    def __init__(self, publisher: Publisher) -> None:
+        self.publisher = publisher
+        self.subject = publisher.context[0]
+
+    def about(
+        self,
+        instrument: uint32_t,
+        ts_vendor_recv: int64_t = 0,
+        ts_event: int64_t = 0,
+        flags: uint8_t = 0,
+        seq: uint64_t = 0,
+    ) -> None:
+        """Set what the events that follow have in common."""
+        subject = self.publisher.draft(address(self.subject), 0, instrument)
+        subject.ts_vendor_recv = ts_vendor_recv
+        subject.ts_event = ts_event
+        subject.flags = flags
+        subject.seq = seq
+
+    def price(self, value: double) -> int:
+        """In fixed point. One that does not fit, or is not a number, is counted and becomes NO_PRICE."""
+        if not fabs(value) < 9_223_372_036.0:
+            self.publisher.counters.out_of_range += 1
+            return NO_PRICE
+        whole = cast(int64_t, value)  # scaled apart from the fraction, so that the product loses no digits
+        return whole * 1_000_000_000 + llround((value - whole) * 1e9)
+
+    def write(
+        self,
+        kind: uint8_t,
+        side: uint8_t = 0,
+        price: int64_t = NO_PRICE,
+        size: object = 0,
+        order_id: uint64_t = 0,
+        other_id: uint64_t = 0,
+        flags: uint8_t = 0,
+        *,
+        code: uint8_t = 0,
+        sets: uint8_t = 0,
+        orders: int64_t = 0,
+        other_price: int64_t = NO_PRICE,
+        other_size: object = 0,
+    ) -> bool:
+        """False if the event did not fit its book, or was left out because a size did not fit the record."""
+        event = declare(Event, self.subject)
+        try:
+            event.size = size
+            event.other_size = other_size
+        except OverflowError:
+            event.size = -1
+        if event.size < 0 or event.other_size < 0 or not 0 <= orders <= cast(int64_t, UINT32_MAX):
+            self.publisher.counters.out_of_range += 1
+            return False
+        event.kind = kind
+        event.side = side
+        event.price = price
+        event.order_id = order_id
+        event.other_id = other_id
+        event.flags |= flags
+        event.code = code
+        event.sets = sets
+        event.orders = orders
+        event.other_price = other_price
+        return self.publisher.publish(address(event)) == APPLIED
