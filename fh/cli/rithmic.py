@@ -1,0 +1,242 @@
+"""`fh rithmic`. The protocol's libraries are imported only when a command runs."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+from rich.console import Console
+
+from fh import config as configs
+from fh.cli import render
+from fh.cli.common import AsJson, ConfigPath, pick_feed, print_json
+from fh.enums import BarUnit
+from fh.errors import ConfigError, Error
+from fh.rithmic.settings import BarSize, RithmicFeed, Symbol
+from fh.settings import Invalid
+
+T = TypeVar("T")
+
+app = typer.Typer(
+    help="Ask Rithmic for reference data and bars. A login here may force out a running feed of the same user.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+
+
+def _sendable(text: str | None) -> str | None:
+    if text and not text.isprintable():
+        raise Error(f"{text!r} is not printable text")
+    return text
+
+
+Feed = Annotated[str | None, typer.Option(help="Which of the config's Rithmic feeds, if it has several.")]
+Contract = Annotated[str, typer.Argument(metavar="SYMBOL", help="Such as ESH7@CME.")]
+Exchange = Annotated[str | None, typer.Option(callback=_sendable, help="Only on this exchange.")]
+
+
+@app.command()
+def systems(config: ConfigPath, feed: Feed = None, as_json: AsJson = False) -> None:
+    """List the systems behind the gateway. Needs no login."""
+    from fh.rithmic import lookups
+
+    _show(lookups.systems(_settings(config, feed, logs_in=False)), as_json)
+
+
+@app.command()
+def gateways(config: ConfigPath, feed: Feed = None, as_json: AsJson = False) -> None:
+    """List the system's gateways. Needs no login."""
+    from fh.rithmic import lookups
+
+    _show(lookups.gateways(_settings(config, feed, logs_in=False)), as_json)
+
+
+@app.command()
+def reference(config: ConfigPath, symbol: Contract, feed: Feed = None, as_json: AsJson = False) -> None:
+    """Show a contract's reference data."""
+    from fh.rithmic import lookups
+
+    _show(lookups.reference(_settings(config, feed), _contract(symbol)), as_json)
+
+
+@app.command()
+def auxiliary(config: ConfigPath, symbol: Contract, feed: Feed = None, as_json: AsJson = False) -> None:
+    """Show a contract's notice, trading and delivery dates."""
+    from fh.rithmic import lookups
+
+    _show(lookups.auxiliary(_settings(config, feed), _contract(symbol)), as_json)
+
+
+@app.command()
+def front_month(
+    config: ConfigPath,
+    product: Annotated[str, typer.Argument(metavar="PRODUCT", help="Such as ES@CME.")],
+    feed: Feed = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show a product's front month."""
+    from fh.rithmic import lookups
+
+    _show(lookups.front_month(_settings(config, feed), _contract(product)), as_json)
+
+
+@app.command()
+def search(
+    config: ConfigPath,
+    text: Annotated[str, typer.Argument(metavar="TEXT", callback=_sendable, help="A part of a symbol.")],
+    exchange: Exchange = None,
+    instrument_type: Annotated[str | None, typer.Option("--type", help="Such as future or future_option.")] = None,
+    feed: Feed = None,
+    as_json: AsJson = False,
+) -> None:
+    """Search for symbols."""
+    from fh.rithmic import lookups
+
+    _show(lookups.search(_settings(config, feed), text, exchange, instrument_type), as_json)
+
+
+@app.command()
+def products(config: ConfigPath, exchange: Exchange = None, feed: Feed = None, as_json: AsJson = False) -> None:
+    """List product codes."""
+    from fh.rithmic import lookups
+
+    _show(lookups.products(_settings(config, feed), exchange), as_json)
+
+
+@app.command()
+def tick_table(
+    config: ConfigPath,
+    tick_size_type: Annotated[
+        str, typer.Argument(metavar="TYPE", callback=_sendable, help="A tick_size_type from `reference`.")
+    ],
+    feed: Feed = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show the tick size in each range of prices."""
+    from fh.rithmic import lookups
+
+    _show(lookups.tick_table(_settings(config, feed), tick_size_type), as_json)
+
+
+@app.command()
+def instruments(
+    config: ConfigPath,
+    underlying: Contract,
+    expiration: Annotated[str, typer.Option(callback=_sendable, help="Only this one, such as 20270319.")] = "",
+    feed: Feed = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the instruments on an underlying."""
+    from fh.rithmic import lookups
+
+    symbol = _contract(underlying)._replace(expiration=expiration)
+    _show(lookups.instruments(_settings(config, feed), symbol), as_json)
+
+
+@app.command()
+def volume_at_price(config: ConfigPath, symbol: Contract, feed: Feed = None, as_json: AsJson = False) -> None:
+    """Show how much of a contract has traded at each price."""
+    from fh.rithmic import lookups
+
+    _show(lookups.volume_at_price(_settings(config, feed), _contract(symbol)), as_json)
+
+
+@app.command()
+def bars(
+    config: ConfigPath,
+    symbol: Contract,
+    output: Annotated[Path, typer.Argument(metavar="FILE", help="Ends in .csv or .parquet.")],
+    start: Annotated[str, typer.Option(help="An ISO date or time, in UTC unless it has an offset.")],
+    end: Annotated[str | None, typer.Option(help="Likewise. Without it, now.")] = None,
+    size: Annotated[str, typer.Option(help="30s, 5m, 1d, 1w; or 100t (trades), 500v (volume), 4r (range).")] = "1m",
+    profile: Annotated[bool, typer.Option("--profile", help="Minute bars with the volume at each price.")] = False,
+    feed: Feed = None,
+) -> None:
+    """Download bars to a CSV or Parquet file."""
+    from rich.progress import Progress
+
+    from fh.rithmic.bars import SECOND, close_time
+    from fh.rithmic.enquiry import connect
+    from fh.rithmic.export import export
+    from fh.rithmic.replay import Window, replay
+    from fh.rithmic.schema import pb
+
+    settings = _settings(config, feed)
+    last = int(time.time()) if end is None else _second("--end", end)
+    window = Window(_contract(symbol), _parsed(BarSize.parse, size), _second("--start", start), last, profile)
+    if window.start > window.end:
+        raise Error("--start is later than --end")
+    if profile and window.size.unit != BarUnit.MINUTE:
+        raise Error("--profile needs a --size in minutes, such as 5m")
+    count = 0
+
+    def download() -> Iterator[Any]:
+        nonlocal count
+        progress = Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
+        with connect(settings, pb.RequestLogin.HISTORY_PLANT) as enquiry, progress:
+            task = progress.add_task("downloading", total=window.end - window.start)
+            for bar in replay(enquiry, window):
+                progress.update(task, completed=close_time(window.size, bar) // SECOND - window.start)
+                count += 1
+                yield bar
+
+    export(output, window, download())
+    print(f"wrote {count:,} bars to {output}")
+
+
+def _settings(config: Path, feed: str | None, *, logs_in: bool = True) -> RithmicFeed:
+    """Only this feed's secrets need to be at hand."""
+    settings = pick_feed(configs.load(config, check_secrets=False), feed, RithmicFeed.source)
+    assert isinstance(settings, RithmicFeed)
+    if logs_in:
+        try:
+            settings.check_secrets()
+        except Invalid as error:
+            raise ConfigError(f"{config}: {error.key}: {error}") from None
+    return settings
+
+
+def _parsed(parse: Callable[[str], T], text: str) -> T:
+    try:
+        return parse(text)
+    except ValueError as error:
+        raise Error(str(error)) from None
+
+
+def _contract(text: str) -> Symbol:
+    symbol = _parsed(Symbol.parse, text)
+    if symbol.scope:
+        raise Error(f"{symbol.scope}: is only for a config's symbols; write {symbol.symbol}@{symbol.exchange}")
+    return symbol
+
+
+def _second(option: str, text: str) -> int:
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise Error(f"{option}: {text!r} is not like 2027-03-01 or 2027-03-01T14:30:00") from None
+    second = int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    if not 0 <= second < 2**31:
+        raise Error(f"{option}: Rithmic's times run from 1970 to January 2038")
+    return second
+
+
+def _show(rows: list[dict[str, Any]], as_json: bool) -> None:
+    if as_json:
+        for row in rows:
+            print_json(row)
+        return
+    if not rows:
+        print("no data", file=sys.stderr)
+        return
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    cells = [[str(row.get(column, "")) for column in columns] for row in rows]
+    if len(rows) == 1:  # one record of many fields reads better down the page
+        columns, cells = ["field", "value"], [list(pair) for pair in zip(columns, cells[0], strict=True)]
+    table = render.table(*columns, left=len(columns))
+    for line in cells:
+        table.add_row(*line)
+    Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 1000).print(table)
