@@ -1,0 +1,1 @@
+"""A simulated Rithmic gateway, with a ticker plant and a history plant."""

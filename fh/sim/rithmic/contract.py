@@ -1,0 +1,161 @@
+"""One contract's market, and the messages that tell of it."""
+
+import random
+from collections.abc import Iterator
+from typing import Any
+
+from fh.enums import Kind, Side
+from fh.rithmic.schema import Message, pb
+from fh.sim.market import CENT, Action, Expected, Level, OrderFlow
+from fh.sim.rithmic.replies import Quirks
+
+TICK = 25 * CENT
+UPDATES = pb.RequestMarketDataUpdate
+BY_ORDER = 1 << 31  # stands for depth by order among a subscription's update bits
+SIDES = {Side.BID: "bid", Side.ASK: "ask"}
+
+Push = tuple[int, Message]  # with the update bits that ask for it
+
+
+def wire_price(price: int) -> float:
+    return price / 1e9
+
+
+class SimContract:
+    def __init__(self, symbol: str, exchange: str, rng: random.Random, quirks: Quirks, underlying: str = "") -> None:
+        self.symbol, self.exchange, self.underlying = symbol, exchange, underlying
+        self.name = f"{symbol}@{exchange}"
+        self.flow = OrderFlow(rng, tick=TICK, lot=1)
+        self.book = self.flow.book
+        self.seq = 0
+        self.traded: dict[int, int] = {}  # the volume at each price
+        self._quirks = quirks
+        self._last_trade: Action | None = None
+        self._levels: dict[Side, list[Level]] = {side: [] for side in SIDES}
+
+    def expected(self, book: str) -> Expected:
+        bids, asks, volume, _ = self.book.expected()
+        return Expected(bids[:1], asks[:1], volume) if book == "top" else Expected(bids, asks, volume)
+
+    def step(self, seq: int, now: float) -> list[Push]:
+        action = self.flow.step()
+        pushes = []
+        if action.kind in (Kind.EXECUTE, Kind.TRADE):
+            self._last_trade = action
+            self.traded[action.price] = self.traded.get(action.price, 0) + action.size
+            pushes.append((UPDATES.LAST_TRADE, self._trade(now)))
+        if action.kind != Kind.TRADE:
+            pushes.append((BY_ORDER, self.order_update(action, seq, now)))
+            pushes += self._level_updates(now)
+        return pushes
+
+    def order_update(self, action: Action, seq: int, now: float) -> Message:
+        """For an action that is already in `book`."""
+        kinds = pb.DepthByOrder
+        order = self.book.orders.get(action.order_id)
+        if order is None:
+            entries = [(kinds.DELETE, action.order_id, 0)]
+        else:
+            entries = [(kinds.NEW if action.kind == Kind.ADD else kinds.CHANGE, action.order_id, order.size)]
+        if action.new_id:
+            entries.append((kinds.NEW, action.new_id, action.size))
+        updates, ids, sizes = zip(*entries, strict=True)
+        self.seq = seq
+        return kinds(
+            **self._head(now),
+            **self._numbered(),
+            **self._quirks.sized(depth_size=sizes),
+            update_type=updates,
+            transaction_type=[action.side] * len(ids),
+            depth_price=[wire_price(order.price if order else action.price)] * len(ids),
+            depth_order_priority=ids,
+            exchange_order_id=map(str, ids),
+            source_ssboe=int(now),
+            source_nsecs=int(now % 1 * 1e9),
+        )
+
+    def order_snapshot(self) -> list[dict[str, Any]]:
+        levels: dict[tuple[Side, int], dict[int, int]] = {}
+        for order_id, order in self.book.orders.items():
+            levels.setdefault((order.side, order.price), {})[order_id] = order.size
+        return [
+            {
+                "symbol": self.symbol,
+                "exchange": self.exchange,
+                "depth_side": side,
+                "depth_price": wire_price(price),
+                "depth_order_priority": list(sizes),
+                "exchange_order_id": [str(order_id) for order_id in sizes],
+                **self._numbered(),
+                **self._quirks.sized(depth_size=list(sizes.values())),
+            }
+            for (side, price), sizes in levels.items()
+        ]
+
+    def stored_state(self, now: float) -> Iterator[Push]:
+        """What a new subscriber is sent."""
+        head = self._head(now)
+        stored = head | {"is_snapshot": True}
+        yield UPDATES.MARKET_MODE, pb.MarketMode(**head, market_mode="Open")
+        yield UPDATES.OPEN_INTEREST, pb.OpenInterest(**stored, open_interest=1000)
+        if self._last_trade:
+            yield UPDATES.LAST_TRADE, self._trade(now, is_snapshot=True)
+            prices = [wire_price(price) for price in self.traded]
+            figures = {"open_price": prices[0], "high_price": max(prices), "low_price": min(prices)}
+            yield UPDATES.OPEN | UPDATES.HIGH_LOW, pb.TradeStatistics(**stored, **figures, presence_bits=7)
+        yield UPDATES.BBO, self._quote(list(SIDES), now, is_snapshot=True)
+        yield UPDATES.ORDER_BOOK, self._level_frame(pb.OrderBook.SNAPSHOT_IMAGE, self._levels, now)
+
+    def _head(self, now: float) -> dict[str, Any]:
+        return {"symbol": self.symbol, "exchange": self.exchange, "ssboe": int(now), "usecs": int(now % 1 * 1e6)}
+
+    def _numbered(self) -> dict[str, int]:
+        return {"sequence_number": self.seq} if self._quirks.numbered else {}
+
+    def _trade(self, now: float, is_snapshot: bool | None = None) -> Message:
+        assert self._last_trade is not None
+        return pb.LastTrade(
+            **self._head(now),
+            **self._quirks.sized(trade_size=self._last_trade.size),
+            is_snapshot=is_snapshot,
+            presence_bits=pb.LastTrade.LAST_TRADE | pb.LastTrade.VOLUME,
+            trade_price=wire_price(self._last_trade.price),
+            aggressor={Side.BID: pb.SELL, Side.ASK: pb.BUY}.get(self._last_trade.side),
+            volume=self.book.volume,
+        )
+
+    def _level_updates(self, now: float) -> list[Push]:
+        before, self._levels = self._levels, {side: self.book.levels(side) for side in SIDES}
+        changes = []
+        for side, levels in self._levels.items():
+            gone = {level[0] for level in before[side]} - {level[0] for level in levels}
+            changed = [*((price, 0, 0) for price in sorted(gone)), *sorted(set(levels) - set(before[side]))]
+            changes += [{side: [level]} for level in changed]
+        kinds = pb.OrderBook
+        parts = [kinds.SOLO] if len(changes) < 2 else [kinds.BEGIN, *[kinds.MIDDLE] * (len(changes) - 2), kinds.END]
+        pushes = [(UPDATES.ORDER_BOOK, self._level_frame(*each, now)) for each in zip(parts, changes, strict=False)]
+        if moved := [side for side in SIDES if before[side][:1] != self._levels[side][:1]]:
+            pushes.append((UPDATES.BBO, self._quote(moved, now)))
+        return pushes
+
+    def _level_frame(self, update_type: int, sides: dict[Side, list[Level]], now: float) -> Message:
+        fields: dict[str, Any] = {}
+        for side, levels in sides.items():
+            fields[f"{SIDES[side]}_price"] = [wire_price(price) for price, _, _ in levels]
+            fields[f"{SIDES[side]}_orders"] = [orders for _, _, orders in levels]
+            fields |= self._quirks.sized(**{f"{SIDES[side]}_size": [size for _, size, _ in levels]})
+        return pb.OrderBook(**self._head(now), **fields, update_type=update_type, presence_bits=sum(sides))
+
+    def _quote(self, sides: list[Side], now: float, is_snapshot: bool | None = None) -> Message:
+        fields: dict[str, Any] = {}
+        for side in sides:
+            for price, size, orders in self._levels[side][:1]:
+                fields |= {f"{SIDES[side]}_price": wire_price(price), f"{SIDES[side]}_orders": orders}
+                fields |= self._quirks.sized(**{f"{SIDES[side]}_size": size})
+        return pb.BestBidOffer(
+            **self._head(now),
+            **fields,
+            is_snapshot=is_snapshot,
+            presence_bits=sum(side for side in sides if self._levels[side]),
+            clear_bits=sum(side for side in sides if not self._levels[side]),
+        )

@@ -1,0 +1,36 @@
+"""What the simulated plants share: reply codes, checks on requests, and the ways that real gateways differ."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from fh.rithmic.schema import Message
+
+OK = ("0",)
+NO_DATA = ("7", "no data")
+UNKNOWN_SYMBOL = ("7", "reference data not available")
+
+
+class Violation(Exception):
+    """The client broke the protocol."""
+
+    def __init__(self, text: str, code: str = "1") -> None:
+        super().__init__(text)
+        self.code = code
+
+
+def need(request: Message, *fields: str) -> None:
+    if missing := [name for name in fields if not request.HasField(name)]:
+        raise Violation(f"template {request.template_id} lacks {', '.join(missing)}")
+
+
+@dataclass
+class Quirks:
+    numbered: bool = True  # depth by order has sequence numbers
+    wide_sizes: bool = False  # sizes come only in the 64-bit fields
+    heartbeat_interval: float = 60.0
+    replay_cap: int = 10_000  # a replay ends here as if it were whole, even with resume_bars
+    replay_pause: int = 4_000  # after this many rows, it waits to be resumed
+    refusals: dict[int, tuple[str, ...]] = field(default_factory=dict)  # by template; () is no answer at all
+
+    def sized(self, **sizes: Any) -> dict[str, Any]:
+        return {f"{name}_64" if self.wide_sizes else name: size for name, size in sizes.items()}

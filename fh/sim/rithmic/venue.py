@@ -1,0 +1,67 @@
+"""All of a config's Rithmic feeds, and the faults that can befall them."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, ClassVar
+
+from fh.errors import Error
+from fh.rithmic.settings import RithmicFeed
+from fh.settings import Address
+from fh.sim.market import Expected
+from fh.sim.venue import Peer, Plan, Venue
+
+if TYPE_CHECKING:
+    from fh.sim.rithmic.gateway import Gateway
+
+
+class RithmicVenue(Venue):
+    FAULTS: ClassVar[dict[str, str]] = {
+        "rithmic-disconnect": "the gateway drops its connections",
+        "rithmic-garbage": "a message is not protobuf",
+        "rithmic-unknown": "an unknown template, an unknown field and an account update arrive",
+        "rithmic-damage": "an order is added twice, and a batch of levels lacks its beginning",
+        "rithmic-roll": "every product's front month rolls",
+    }
+    # `inject` knows these too. They are kept out of a plan, as the client takes seconds or minutes to recover.
+    SLOW_FAULTS: ClassVar[dict[str, str]] = {
+        "rithmic-silence": "the connections stay open, and carry nothing",
+        "rithmic-forced-logout": "the user logs in elsewhere",
+    }
+
+    def __init__(self, feeds: dict[str, RithmicFeed], plan: Plan) -> None:
+        from fh.sim.rithmic.gateway import Gateway  # every command imports this module, and few need protobuf
+
+        super().__init__(feeds, plan)
+        self.gateways: dict[Address, Gateway] = {}
+        for name, settings in feeds.items():
+            if settings.secure:
+                raise Error(f"feeds.{name}: the simulator has no certificate; use a ws:// url")
+            self.gateways.setdefault(settings.address, Gateway(self.rng, self.violations)).serve(settings)
+
+    @classmethod
+    def demo_config(cls, free_address: Callable[[], Address]) -> str:
+        return (
+            f'[feeds.cme]\nsource = "rithmic"\nurl = "ws://{free_address()}"\nsystem = "Rithmic Test"\n'
+            'user = "demo"\npassword = "demo"\nsymbols = ["ESH7@CME", "front:NQ@CME"]\nbook = "orders"\n'
+            'bars = ["1s"]\nmax_instruments = 64\nmax_orders = 10_000\nmax_levels = 2000\n'
+            "event_ring = 16384\nupdate_ring = 4096\n"
+        )
+
+    def gateway(self, feed: str) -> "Gateway":
+        return self.gateways[self.feeds[feed].address]
+
+    def listeners(self) -> dict[Address, Callable[[], Peer]]:
+        return {address: gateway.accept for address, gateway in self.gateways.items()}
+
+    def expected(self, feed: str) -> dict[str, Expected]:
+        settings = self.feeds[feed]
+        return {each.name: each.expected(settings.book) for each in self.gateway(feed).selected(settings.symbols)}
+
+    def advance(self, now: float) -> Iterable[tuple[Address, bytes]]:
+        count = self.due(now)
+        for gateway in self.gateways.values():
+            gateway.advance(count * len(gateway.feeds), now)
+        return ()
+
+    def inject(self, fault: str, now: float) -> None:
+        for gateway in self.gateways.values():
+            gateway.inject(fault.removeprefix("rithmic-"))
