@@ -1,0 +1,160 @@
+"""A feed and a simulated gateway on real sockets, taking turns in the test's own thread."""
+
+import ssl
+import time
+from contextlib import ExitStack, suppress
+
+import numpy as np
+
+import fh
+from fh import config as configs
+from fh.enums import Kind
+from fh.reader.feed import Feed
+from fh.reader.report import feed_report
+from fh.reader.views import book_view, event_view
+from fh.rithmic.framing import decode
+from fh.rithmic.live_bars import LiveBars
+from fh.rithmic.schema import pb
+from fh.rithmic.ticker import Ticker
+from fh.session.loop import Loop
+from fh.sim.check import differences
+from fh.sim.host import Host, free_address
+from fh.sim.rithmic.venue import RithmicVenue
+from fh.sim.venue import Peer, Plan
+from ringbuf.segment import Segment
+from tests.support.processes import PATIENCE
+
+ES = "ESH7@CME"
+CONTRACT = {"symbol": "ESH7", "exchange": "CME"}
+
+
+def table(**keys):
+    """A feed's table, with small capacities and a free port."""
+    keys = {
+        "source": "rithmic",
+        "url": f"ws://{free_address()}",
+        "system": "Rithmic Test",
+        "user": "demo",
+        "password": "hunter2",
+        "symbols": [ES],
+        "book": "orders",
+        "max_instruments": 16,
+        "max_orders": 20_000,
+        "max_levels": 5000,
+        "event_ring": 65536,
+        "update_ring": 4096,
+    } | keys
+    return "[feeds.cme]\n" + "".join(f"{key} = {value!r}\n" for key, value in keys.items())
+
+
+def settings_of(path):
+    return configs.load(path).feeds["cme"]
+
+
+class TlsPeer(Peer):
+    """Puts TLS in front of another peer."""
+
+    def __init__(self, inner, context):
+        super().__init__()
+        self._inner = inner
+        self._received, self._to_send = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._received, self._to_send, server_side=True)
+
+    def on_data(self, data, now):
+        self._received.write(data)
+        with suppress(ssl.SSLError):
+            while plain := self._tls.read():
+                self._inner.on_data(plain, now)
+
+    def on_tick(self, now):
+        self._inner.on_tick(now)
+        if self._inner.outgoing:
+            del self._inner.outgoing[: self._tls.write(self._inner.outgoing)]
+        self.outgoing += self._to_send.read()
+
+
+class Rig(ExitStack):
+    """The market stands still until the test sets `venue.trading`."""
+
+    def __init__(self, served, settings, wrap, quirks):
+        super().__init__()
+        self.venue = RithmicVenue({"cme": served}, Plan(seed=1, rate=2000))
+        self.venue.trading = False
+        self.gateway = self.venue.gateway("cme")
+        vars(self.gateway.quirks).update(quirks)
+        if wrap:
+            self.venue.listeners = lambda: {served.address: lambda: wrap(self.gateway.accept())}
+        publisher = settings.publisher(Segment.private(settings.layout()), wall_clock=False)
+        self.feed = Feed("cme", publisher.segment)
+        self.ticker = Ticker(settings, publisher)
+        self._events = self.feed.events("oldest")
+        history = [LiveBars(self.ticker)] if settings.bars else []
+        self._loop = self.enter_context(Loop([self.ticker, *history], spin=True))
+        self._host = self.enter_context(Host([self.venue]))
+
+    def until(self, condition):
+        deadline = time.monotonic() + PATIENCE
+        while not (value := condition()):
+            assert time.monotonic() < deadline, (self.report, self.venue.violations)
+            self._host.turn()
+            self._loop.turn()
+        return value
+
+    def live(self):
+        self.until(lambda: self.feed.state == fh.State.LIVE)
+        self.settle()
+        return self
+
+    def settle(self):
+        """Until the feed has handled all that the gateway has sent so far."""
+        answers = []
+        self.ticker.request(pb.RequestHeartbeat(), answers.append)
+        self.until(lambda: answers)
+
+    def assert_right(self):
+        trading, self.venue.trading = self.venue.trading, False
+        books = self.venue.expected("cme")
+        self.until(lambda: self.feed.state == fh.State.LIVE and not differences(self.feed, books))
+        assert self.venue.violations == []
+        self.venue.trading = trading
+
+    def trade(self, messages):
+        self.venue.trading = True
+        goal = self.report["messages"] + messages
+        self.until(lambda: self.report["messages"] >= goal)
+
+    @property
+    def peer(self):
+        return self.gateway.tickers()[-1][0]
+
+    @property
+    def report(self):
+        return feed_report(self.feed)
+
+    def problem(self):
+        return self.until(lambda: self.report["problems"])[0]
+
+    def requests(self, kind):
+        return [request for request in map(decode, self.gateway.requests) if isinstance(request, kind)]
+
+    def push(self, *messages):
+        """Returns the events that they cause."""
+        self.events()
+        for message in messages:
+            self.peer.send(message)
+        self.settle()
+        return self.events()
+
+    def events(self, *kinds):
+        """Those since the last call."""
+        batches = []
+        while len(batch := self._events.poll()):
+            batches += list(batch[np.isin(batch["kind"], kinds or list(Kind))])
+        return [event_view(self.feed, event) for event in batches]
+
+    def book(self, symbol=ES):
+        return book_view(self.feed, symbol)
+
+
+def brief(events, *fields):
+    return [tuple(event.get(field) for field in fields) for event in events]
