@@ -27,6 +27,7 @@ LOGIN_CAUSES = (
     "check the user, password and system, that they belong on this gateway (live or test), "
     "that Rithmic has approved app_name, and that the user has signed every agreement in R|Trader"
 )
+KEYS_AMONG_INSTRUMENTS = (104, 103)  # the one reply that mixes templates
 REPLIES = {kind for kind in TEMPLATES.values() if "rp_code" in kind.DESCRIPTOR.fields_by_name}
 
 
@@ -213,12 +214,16 @@ class Plant(Session):
         tag = reply.user_msg[0] if reply.user_msg else ""
         if (request := self._requests.get(tag)) is None:
             return
+        expected = reply.template_id == request.reply_template
+        if not expected and (reply.template_id, request.reply_template) != KEYS_AMONG_INSTRUMENTS:
+            self.count("unknown_messages")
+            return
         request.heard_at = self.now
         is_last = reply.rp_code and not getattr(reply, "rq_handler_rp_code", None)
         refusal = refusal_in(reply) if is_last else None
         if refusal is None and request.on_frame:
             request.on_frame(reply)
-        if (refusal or (is_last and reply.template_id == request.reply_template)) and self._requests.pop(tag, None):
+        if (refusal or (is_last and expected)) and self._requests.pop(tag, None):
             request.on_done(refusal)
 
     def _on_reject(self, reject: Message) -> None:

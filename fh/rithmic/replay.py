@@ -128,8 +128,6 @@ def _page(enquiry: Enquiry, window: Window, start: int) -> Iterator[Message]:
     rows = 0
     try:
         for frame in enquiry.ask(request, PATIENCE * enquiry.plant.timeout):
-            if frame.template_id != request.template_id + 1:
-                continue
             if frame.HasField("marker") if window.size.timed else frame.data_bar_ssboe:
                 rows += 1
                 yield frame

@@ -9,6 +9,7 @@ from fh.reader.feed import Feed
 from fh.rithmic.framing import Malformed, decode, encode
 from fh.rithmic.schema import pb
 from fh.rithmic.ticker import Ticker
+from fh.session.backoff import Backoff
 from fh.session.protocol import SessionError
 from fh.sim.check import differences
 from fh.sim.rithmic.venue import RithmicVenue
@@ -82,7 +83,8 @@ class Wire:
 
 
 @pytest.mark.parametrize("book", ["orders", "levels", "top"])
-def test_fuzzed_streams_raise_only_session_errors_and_the_next_connection_is_right(write_config, book):
+def test_fuzzed_streams_raise_only_session_errors_and_the_next_connection_is_right(write_config, monkeypatch, book):
+    monkeypatch.setattr(Backoff, "delay", lambda _: 0.1)  # its jitter is not seeded
     wire = Wire(settings_of(write_config(table(book=book, symbols=["ESH7@CME", "underlying:ESH7@CME"]))), seed=7)
     survived = 0
     for _ in range(40):

@@ -96,6 +96,13 @@ def test_a_reject_takes_the_place_of_a_reply(rig):
     assert rig.report["connections"] == 1
 
 
+def test_a_reply_of_the_wrong_template_is_skipped(rig):
+    rig = rig(quirks={"refusals": {115: ()}})
+    (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderSnapshot))
+    rig.push(pb.ResponseHeartbeat(user_msg=request.user_msg, rp_code=["0"]))
+    assert (rig.book()["state"], rig.report["unknown_messages"]) == ("syncing", 1)
+
+
 def test_a_forced_logout_does_not_start_a_fight(rig):
     rig = rig(bars=["1s"]).live()
     rig.until(lambda: rig.gateway.logins == 2)
