@@ -16,11 +16,12 @@ from fh.bo.settings import BoFeed
 from fh.citrius.settings import BookServer, CitriusFeed
 from fh.errors import ConfigError, Error
 from fh.layout import NAME, NAME_RULE
+from fh.rithmic.settings import RithmicFeed
 from fh.settings import Address, FeedSettings, Invalid, Secret, Settings, decode_text
 from fh.units import printable
 
 MAX_BYTES = 16 << 20
-SOURCES: dict[str, type[FeedSettings]] = {kind.source: kind for kind in (CitriusFeed, BoFeed)}
+SOURCES: dict[str, type[FeedSettings]] = {kind.source: kind for kind in (CitriusFeed, BoFeed, RithmicFeed)}
 
 F = TypeVar("F", bound=FeedSettings)
 

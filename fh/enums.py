@@ -120,9 +120,9 @@ class GapOrigin(IntEnum):
     VENDOR = 2
     VENDOR_PROXY = 3
     LINES = 128  # sent by the vendor, and received on neither line
-    RECORDER = 129  # published, and missed by the recorder
     CONNECTION = 129  # the session was down, and what traded meanwhile is not sent again
     BARS = 130  # likewise for the bars that closed meanwhile
+    RECORDER = 131  # published, and missed by the recorder
 
 
 class SystemEvent(IntEnum):

@@ -179,7 +179,7 @@ class BoSession(FeedSession):
         elif known is None and all(other.symbol_enum != listing.symbol_enum for other in self._catalog.values()):
             self._catalog[symbol] = listing
             if symbol in self.books:
-                self.request(symbol)
+                self.resubscribe(symbol)
         elif known is None or known.symbol_enum != listing.symbol_enum:
             raise SessionError(f"symbol enum {listing.symbol_enum} has changed its meaning to {symbol}")
 

@@ -25,6 +25,8 @@ from fh import records
 from fh.book.memory import allocate
 from ringbuf.segment import Segment
 
+COUNTER_INDEX = {name: index for index, name in enumerate(records.COUNTERS.names or ())}
+
 
 class Publisher:
     def __init__(self, segment: Segment, *, max_orders: int, max_levels: int, wall_clock: bool = True) -> None:
@@ -326,7 +328,7 @@ class Publisher:
         Table(self.segment, "notice").write(0, (text.encode()[: records.NOTICE.itemsize],))
 
     def count(self, counter: str, more: int = 1) -> None:
-        self.segment.region("counters")[counter] += more
+        cast(pointer[uint64_t], self.counters)[COUNTER_INDEX[counter]] += more
 
     def set_all_stale(self) -> None:
         for instrument in range(self.counters.instruments):

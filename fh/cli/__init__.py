@@ -6,7 +6,7 @@ import sys
 import typer
 
 from fh import logs
-from fh.cli import captures, catalog, demo, inspect, monitor, record, run, sim, top
+from fh.cli import captures, catalog, demo, inspect, monitor, record, rithmic, run, sim, top
 from fh.errors import ConfigError, Error
 from fh.units import printable
 from ringbuf.segment import SegmentError
@@ -37,6 +37,7 @@ COMMANDS = (
 )
 for command in COMMANDS:
     app.command()(command)
+app.add_typer(rithmic.app, name="rithmic")
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from rich.console import Console
 
 from fh import config as configs
 from fh.cli import render
-from fh.cli.common import AsJson, ConfigPath, pick_feed, print_json
+from fh.cli.common import AsJson, ConfigPath, print_json, progress_bar
 from fh.enums import BarUnit
 from fh.errors import ConfigError, Error
 from fh.rithmic.settings import BarSize, RithmicFeed, Symbol
@@ -156,8 +156,6 @@ def bars(
     feed: Feed = None,
 ) -> None:
     """Download bars to a CSV or Parquet file."""
-    from rich.progress import Progress
-
     from fh.rithmic.bars import SECOND, close_time
     from fh.rithmic.enquiry import connect
     from fh.rithmic.export import export
@@ -175,11 +173,14 @@ def bars(
 
     def download() -> Iterator[Any]:
         nonlocal count
-        progress = Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
-        with connect(settings, pb.RequestLogin.HISTORY_PLANT) as enquiry, progress:
-            task = progress.add_task("downloading", total=window.end - window.start)
+        done = 0.0
+        with (
+            connect(settings, pb.RequestLogin.HISTORY_PLANT) as enquiry,
+            progress_bar("downloading", lambda: done) as tick,
+        ):
             for bar in replay(enquiry, window):
-                progress.update(task, completed=close_time(window.size, bar) // SECOND - window.start)
+                done = (close_time(window.size, bar) // SECOND - window.start) / max(1, window.end - window.start)
+                tick()
                 count += 1
                 yield bar
 
@@ -189,8 +190,7 @@ def bars(
 
 def _settings(config: Path, feed: str | None, *, logs_in: bool = True) -> RithmicFeed:
     """Only this feed's secrets need to be at hand."""
-    settings = pick_feed(configs.load(config, check_secrets=False), feed, RithmicFeed.source)
-    assert isinstance(settings, RithmicFeed)
+    _, settings = configs.load(config, check_secrets=False).pick(RithmicFeed, feed)
     if logs_in:
         try:
             settings.check_secrets()

@@ -32,6 +32,7 @@ ALARMS = {
     "out_of_range": "a price or size did not fit, and was left out",
     "malformed": "malformed messages are arriving",
     "resyncs": "a book was in doubt, and was asked for again",
+    "audits_failed": "a live book differed from a fresh snapshot",
     "recovery_overflows": "messages outlasted the wait for a snapshot: raise recovery_buffer if books do not heal",
 }
 

@@ -22,6 +22,7 @@ CODES: dict[int, type[IntEnum] | type[IntFlag]] = {
     Kind.STATE: State,
     Kind.GAP: enums.GapOrigin,
     Kind.SYSTEM: enums.SystemEvent,
+    **dict.fromkeys((Kind.BAR, Kind.BAR_RANGE, Kind.BAR_SETTLEMENT), enums.BarUnit),
 }
 ENUMS: dict[str, type[IntEnum] | type[IntFlag]] = {
     "kind": Kind,

@@ -1,6 +1,7 @@
 """A recording as a table that analysis tools and spreadsheets open: exact decimals, times and names."""
 
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from fh.extras import require
 from fh.reader.views import ENUMS, enum_name
 from fh.record.files import Part, pa
 from fh.records import NO_PRICE, PRICE_DECIMALS
-from fh.tables import FORMULA, table_writer
+from fh.tables import FORMULA, is_csv, once_whole
 
 pc = require("pyarrow.compute", "arrow")
 
@@ -27,13 +28,16 @@ def export(
     parts: list[Part], stream: str, path: Path, symbols: list[str], times: range, tick: Callable[[], object]
 ) -> int:
     """Returns the number of rows. A hole in the time range is always kept, whatever the symbols."""
-    depth, rows = min(part.facts.depth for part in parts), 0
-    with table_writer(path) as write:
-        for part in parts:
-            for batch in _select(part.batches(stream), symbols, times):
-                write(pa.record_batch(dict(_readable(batch, depth, as_text=path.suffix.lower() == ".csv"))))
-                rows += len(batch)
-                tick()
+    depth, as_text, rows = min(part.facts.depth for part in parts), is_csv(path), 0
+    kind = require("pyarrow.csv", "arrow").CSVWriter if as_text else require("pyarrow.parquet", "arrow").ParquetWriter
+    with once_whole(path) as partial, ExitStack() as stack:
+        for batch in _select((batch for part in parts for batch in part.batches(stream)), symbols, times):
+            table = pa.record_batch(dict(_readable(batch, depth, as_text=as_text)))
+            if not rows:
+                writer = stack.enter_context(kind(str(partial), table.schema))
+            writer.write_batch(table)
+            rows += len(batch)
+            tick()
         if not rows:
             raise Error(f"the recording has no {stream} for those symbols and times")
     return rows

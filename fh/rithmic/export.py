@@ -1,7 +1,7 @@
 """Bars as a CSV or Parquet file, which appears only when it is whole."""
 
 import csv
-import os
+import re
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from itertools import islice, zip_longest
@@ -15,12 +15,12 @@ from fh.extras import require
 from fh.rithmic.bars import close_time, open_time
 from fh.rithmic.replay import Window
 from fh.rithmic.schema import Message, sizes_of
+from fh.tables import FORMULA, is_csv, once_whole
 
 Row = tuple[Any, ...]
 
 EPOCH = datetime.fromtimestamp(0, UTC)
 ROW_GROUP = 65_536
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 PRICES = ("open", "high", "low", "close")
 COUNTS = ("volume", "bid_volume", "ask_volume", "num_trades")
 PROFILE = (
@@ -30,19 +30,9 @@ PROFILE = (
 
 
 def export(path: Path, window: Window, bars: Iterable[Message]) -> None:
-    write = {".csv": _write_csv, ".parquet": _write_parquet}.get(path.suffix.lower())
-    if write is None:
-        raise Error(f"{path}: the name must end in .csv or .parquet")
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        partial.touch()
-        try:
-            write(partial, _columns(window), (row for bar in bars for row in _rows(window, bar)))
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise Error(f"cannot write {path}: {error.strerror or error}") from None
+    write = _write_csv if is_csv(path) else _write_parquet
+    with once_whole(path) as partial:
+        write(partial, _columns(window), (row for bar in bars for row in _rows(window, bar)))
 
 
 def _columns(window: Window) -> dict[str, type]:
@@ -87,7 +77,7 @@ def _cell(value: object) -> object:
         return f"{value:%Y-%m-%dT%H:%M:%S.%f}Z"
     if isinstance(value, float):
         return np.format_float_positional(value, trim="-")
-    return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else value
+    return f"'{value}" if isinstance(value, str) and re.match(FORMULA, value) else value
 
 
 def _write_parquet(path: Path, columns: dict[str, type], rows: Iterator[Row]) -> None:

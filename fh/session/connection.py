@@ -39,6 +39,7 @@ class Connection:
         self._endpoint: Endpoint | None = None
         self._backoffs = {Retry.SOON: Backoff(0.1, 10), Retry.LATER: Backoff(120, 1800)}
         self._dial_at = self._connected_at = self._quiet_since = 0.0
+        self._waiting_since = 0
         self._greeted = False
         self._complaints: set[str] = set()  # since the last login: each is logged once
 
@@ -68,7 +69,11 @@ class Connection:
                 raise SessionError("the server closed the connection")
             self._quiet_since = now
             self.session.on_data(data, ts, now)
-            self.behind = len(data) >= READ_BYTES and time.time_ns() - ts > MAX_BEHIND_NS
+            if len(data) < READ_BYTES:
+                self._waiting_since = 0
+            elif not (self._waiting_since and isinstance(self._socket, ssl.SSLSocket)):
+                self._waiting_since = ts  # TLS hides the time of arrival, so there the first full read stands for it
+            self.behind = self._waiting_since > 0 and time.time_ns() - self._waiting_since > MAX_BEHIND_NS
         except WOULD_BLOCK:
             pass
         except (SessionError, ConfigError, OSError) as error:
@@ -103,7 +108,7 @@ class Connection:
             self._quiet_since = now
         elif now - self._quiet_since > limit:
             raise SessionError(f"the server has been silent for {limit:g} s")
-        if session.established and not self._greeted:
+        if session.established and self._persistent and not self._greeted:
             log.info("logged in to %s", self._endpoint and self._endpoint.address)
             self._greeted = True
             self._complaints.clear()

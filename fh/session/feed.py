@@ -48,7 +48,7 @@ class FeedSession(Session):
                 continue
             self.books[symbol] = instrument
             if self.established:
-                self.request(symbol)
+                self.resubscribe(symbol)
         self.publisher.flush()
 
     def logged_in(self) -> None:
@@ -56,7 +56,7 @@ class FeedSession(Session):
         self.publisher.count("connections")
         self.report("connection", None)
         for symbol in list(self.books):
-            self.request(symbol)
+            self.resubscribe(symbol)
         self.publisher.flush()
 
     def resync(self, instrument: int) -> None:
@@ -81,7 +81,7 @@ class FeedSession(Session):
         if error.retry is not Retry.NOW:
             self.report("connection", str(error))
 
-    def request(self, symbol: str) -> None:
+    def resubscribe(self, symbol: str) -> None:
         """List a symbol, and subscribe to it afresh."""
         self.report(symbol, None)
         self.resync(self.publisher.add(symbol.encode(), self.size_decimals))
