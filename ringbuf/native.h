@@ -1,4 +1,4 @@
-/* What Cython cannot say: memory ordering, unaligned big-endian loads and prefetch. */
+/* What Cython cannot say: memory ordering, unaligned big-endian loads, bit scans and prefetch. */
 #pragma once
 #include <endian.h>
 #include <stdint.h>
@@ -14,6 +14,9 @@ static inline void fence_acquire(void) { __atomic_thread_fence(__ATOMIC_ACQUIRE)
 static inline void fence_release(void) { __atomic_thread_fence(__ATOMIC_RELEASE); }
 
 static inline void prefetch(const void *p) { __builtin_prefetch(p, 1); }
+
+static inline int lowest_bit(uint32_t v) { return __builtin_ctz(v); }
+static inline int highest_bit(uint32_t v) { return 31 - __builtin_clz(v); }
 
 static inline uint16_t big16(const uint8_t *p) { uint16_t v; memcpy(&v, p, 2); return be16toh(v); }
 static inline uint32_t big32(const uint8_t *p) { uint32_t v; memcpy(&v, p, 4); return be32toh(v); }

@@ -9,6 +9,8 @@ cdef extern from "ringbuf/native.h" nogil:
     void fence_acquire()
     void fence_release()
     void prefetch(const void*)
+    int lowest_bit(uint32_t)
+    int highest_bit(uint32_t)
     uint16_t big16(Bytes)
     uint32_t big32(Bytes)
     uint64_t big64(Bytes)

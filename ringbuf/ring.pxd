@@ -17,6 +17,7 @@ cdef class RingWriter(Ring):
     cdef uint64_t committed
 
     cdef uint8_t* append(self) noexcept nogil
+    cdef void extend(self, const uint8_t* records, uint64_t count) noexcept nogil
     cdef void commit(self) noexcept nogil
 
 @cython.final

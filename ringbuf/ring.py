@@ -11,7 +11,15 @@ import numpy as np
 from cython import cast, pointer
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint64_t
 from cython.cimports.libc.string import memcpy
-from cython.cimports.ringbuf.native import address_of, fence_acquire, fence_release, load_acquire, store_release
+from cython.cimports.ringbuf.native import (
+    Bytes,
+    address_of,
+    fence_acquire,
+    fence_release,
+    load_acquire,
+    prefetch,
+    store_release,
+)
 
 from ringbuf.layout import RING_HEAD_BYTES
 from ringbuf.segment import Segment
@@ -52,17 +60,32 @@ class RingWriter(Ring):
         self.position += 1
         return slot
 
+    def extend(self, records: Bytes, count: uint64_t) -> None:
+        """Append up to `slack` records at once."""
+        if self.position + count - self.committed > self.slack:
+            self.commit()
+        first: uint64_t = self.position & self.mask
+        before_wrap: uint64_t = min(count, self.mask + 1 - first)
+        memcpy(self.slots + first * self.record_bytes, records, before_wrap * self.record_bytes)
+        if count > before_wrap:
+            memcpy(self.slots, records + before_wrap * self.record_bytes, (count - before_wrap) * self.record_bytes)
+        self.position += count
+
     def commit(self) -> None:
         if self.committed != self.position:
             self.committed = self.position
             store_release(self.head, self.position)
             fence_release()  # the new head must be visible before more slots are overwritten
+            # The next head cannot be seen until its record is stored, so have that record's lines at hand.
+            slot = self.slots + (self.position & self.mask) * self.record_bytes
+            for offset in range(0, self.record_bytes + 64, 64):
+                prefetch(slot + offset)
 
     def write(self, records: np.ndarray) -> None:
         records = np.ascontiguousarray(records, self.dtype)
         source = address_of(records)
-        for index in range(len(records)):
-            memcpy(self.append(), source + index * self.record_bytes, self.record_bytes)
+        for index in range(0, len(records), self.slack):
+            self.extend(source + cast(uint64_t, index) * self.record_bytes, min(self.slack, len(records) - index))
         self.commit()
 
 

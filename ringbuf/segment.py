@@ -3,7 +3,6 @@
 import errno
 import fcntl
 import grp
-import mmap
 import os
 import struct
 from contextlib import suppress
@@ -14,6 +13,7 @@ import numpy as np
 import posix_ipc
 
 from ringbuf.layout import ENTRY, HEADER, MAGIC, Layout, Shape
+from ringbuf.mapping import map_file
 
 DIRECTORY = Path("/dev/shm")
 MODE = 0o640
@@ -41,9 +41,7 @@ class Segment:
         self.layout = layout
         self._file = os.fdopen(fd, "rb", buffering=0)
         self._writable = writable
-        flags = mmap.MAP_SHARED | (mmap.MAP_POPULATE if populate else 0)
-        protection = mmap.PROT_READ | (mmap.PROT_WRITE if writable else 0)
-        self._bytes = np.frombuffer(mmap.mmap(fd, layout.size, flags, protection), np.uint8)
+        self._bytes = map_file(fd, layout.size, writable=writable, populate=populate)
         self.header = self._bytes[: HEADER.itemsize].view(HEADER)
 
     @classmethod

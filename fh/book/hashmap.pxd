@@ -1,15 +1,21 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
-# How every entry begins. A map with a wider stride keeps its own fields behind these.
 ctypedef struct Entry:
     uint64_t id
     uint32_t scope
     uint32_t value  # 0 marks an empty slot
 
+cdef extern from *:
+    ctypedef unsigned long long uint128_t "unsigned __int128"
+
+# Every bit of the result depends on every bit of `x`, for one multiplication.
 cdef inline uint64_t mix(uint64_t x) noexcept nogil:
-    x = (x ^ (x >> 32)) * 0x9E3779B97F4A7C15ULL
-    return (x ^ (x >> 29)) * 0xBF58476D1CE4E5B9ULL
+    cdef uint128_t product = <uint128_t>x * 0x9E3779B97F4A7C15ULL
+    return <uint64_t>product ^ <uint64_t>(product >> 64)
+
+cdef inline uint64_t hash_of(uint64_t id, uint32_t scope, uint64_t seed) noexcept nogil:
+    return mix(id ^ seed * (scope + 1ULL))
 
 cdef inline uint64_t digest(const uint8_t* text, int64_t length) noexcept nogil:
     cdef uint64_t total = length
@@ -21,12 +27,10 @@ cdef inline uint64_t digest(const uint8_t* text, int64_t length) noexcept nogil:
 @cython.final
 cdef class HashMap:
     cdef object memory
-    cdef uint8_t* entries
+    cdef Entry* entries
     cdef uint64_t slots
-    cdef uint64_t stride
     cdef uint64_t seed
 
-    cdef Entry* at(self, uint64_t slot) noexcept nogil
     cdef Entry* find(self, uint64_t id, uint32_t scope) noexcept nogil
     cdef void remove(self, Entry* entry) noexcept nogil
     cdef void warm(self, uint64_t id, uint32_t scope) noexcept nogil

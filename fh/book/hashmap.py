@@ -2,10 +2,9 @@
 
 import secrets
 
-from cython import cast, pointer
-from cython.cimports.fh.book.hashmap import Entry, mix
-from cython.cimports.libc.stdint import uint8_t, uint32_t, uint64_t
-from cython.cimports.libc.string import memcpy
+from cython import cast, pointer, sizeof
+from cython.cimports.fh.book.hashmap import Entry, hash_of
+from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.ringbuf.native import address_of, prefetch
 
 from fh.book.memory import allocate
@@ -14,48 +13,42 @@ from fh.book.memory import allocate
 class HashMap:
     """The caller counts its entries, and always leaves a slot empty."""
 
-    def __init__(self, slots: int, stride: int) -> None:
-        self.memory = allocate(slots * stride)
-        self.entries = address_of(self.memory)
+    def __init__(self, slots: int) -> None:
+        self.memory = allocate(slots * sizeof(Entry))
+        self.entries = cast(pointer[Entry], address_of(self.memory))
         self.slots = slots
-        self.stride = stride
         self.seed = secrets.randbits(64)  # so that no sequence of ids collides on every run
 
     def _home(self, id: uint64_t, scope: uint32_t) -> uint64_t:
-        return ((mix(id + self.seed * (2 * cast(uint64_t, scope) + 1)) >> 32) * self.slots) >> 32
+        return cast(uint32_t, hash_of(id, scope, self.seed)) * self.slots >> 32
 
     def _after(self, slot: uint64_t) -> uint64_t:
         return slot + 1 if slot + 1 < self.slots else 0
 
-    def at(self, slot: uint64_t) -> pointer[Entry]:
-        return cast(pointer[Entry], self.entries + slot * self.stride)
-
     def warm(self, id: uint64_t, scope: uint32_t) -> None:
-        entry = self.at(self._home(id, scope))
-        prefetch(entry)
-        prefetch(cast(pointer[uint8_t], entry) + self.stride)  # a probe or a removal looks at the next too
+        prefetch(self.entries + self._home(id, scope))
 
     def find(self, id: uint64_t, scope: uint32_t) -> pointer[Entry]:
         """The entry, or else an empty one with the key filled in: giving that a value inserts it."""
         slot = self._home(id, scope)
-        entry = self.at(slot)
+        entry = self.entries + slot
         while entry.value:
             if entry.id == id and entry.scope == scope:
                 return entry
             slot = self._after(slot)
-            entry = self.at(slot)
+            entry = self.entries + slot
         entry.id = id
         entry.scope = scope
         return entry
 
     def remove(self, entry: pointer[Entry]) -> None:
         """Later entries move back into the hole, so there are no tombstones and other pointers go bad."""
-        hole: uint64_t = (cast(pointer[uint8_t], entry) - self.entries) // self.stride
+        hole: uint64_t = entry - self.entries
         slot = self._after(hole)
-        while self.at(slot).value:
-            home = self._home(self.at(slot).id, self.at(slot).scope)
+        while self.entries[slot].value:
+            home = self._home(self.entries[slot].id, self.entries[slot].scope)
             if home - hole - 1 >= slot - hole:  # unsigned: its home is not in (hole, slot]
-                memcpy(self.at(hole), self.at(slot), self.stride)
+                self.entries[hole] = self.entries[slot]
                 hole = slot
             slot = self._after(slot)
-        self.at(hole).value = 0
+        self.entries[hole].value = 0

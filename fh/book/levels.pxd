@@ -1,17 +1,25 @@
 cimport cython
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint16_t, uint32_t, uint64_t
 
 from fh.book.deep cimport DeepLevels, Level
 
 # One side of one book.
 ctypedef struct Ladder:
     Level* near  # worst first, so that a change at the touch moves almost nothing
-    uint32_t count
     uint32_t deep
+    uint16_t count
+    uint16_t changed  # the ranks that differ from the last image
 
+# A set of ranks has a bit for each. The last bit stands for all the rest.
 cdef enum:
-    NO_ROOM = -1
-    HIDDEN = 1 << 30  # a rank that no image shows
+    LAST_RANK = 15
+    ALL_RANKS = 0xFFFF
+
+cdef inline int64_t one_rank(int64_t rank, int64_t depth) noexcept nogil:
+    return (rank < depth) << min(rank, LAST_RANK)
+
+cdef inline int64_t ranks_from(int64_t rank, int64_t depth) noexcept nogil:
+    return -one_rank(rank, depth) & ALL_RANKS
 
 @cython.final
 cdef class Levels:
@@ -19,13 +27,14 @@ cdef class Levels:
     cdef DeepLevels deep
     cdef Level* near
     cdef int64_t width
+    cdef int64_t depth
 
     cdef void attach(self, Ladder* ladder, uint64_t number) noexcept nogil
-    cdef int64_t change(self, Ladder* ladder, Level* change, bint absolute) noexcept nogil
+    cdef bint change(self, Ladder* ladder, int64_t key, int64_t size, int64_t orders, bint absolute) noexcept nogil
     cdef void clear(self, Ladder* ladder) noexcept nogil
-    cdef int64_t _insert(self, Ladder* ladder, int64_t index, Level* level) noexcept nogil
+    cdef bint _insert(self, Ladder* ladder, int64_t index, Level* level) noexcept nogil
     cdef void _remove(self, Ladder* ladder, int64_t index) noexcept nogil
-    cdef int64_t _change_deep(self, Ladder* ladder, Level* change, bint absolute) noexcept nogil
+    cdef bint _change_deep(self, Ladder* ladder, Level* change, bint absolute) noexcept nogil
 
 cdef inline void merge(Level* level, Level* change, bint absolute) noexcept nogil:
     level.size = change.size if absolute else level.size + change.size

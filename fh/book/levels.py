@@ -3,9 +3,9 @@
 Every deep level is worse than every near one, and while there are deep levels the array stays half full.
 """
 
-from cython import NULL, address, bint, cast, pointer, sizeof
+from cython import NULL, address, bint, cast, declare, pointer, sizeof
 from cython.cimports.fh.book.deep import DeepLevels, Level
-from cython.cimports.fh.book.levels import HIDDEN, NO_ROOM, Ladder, merge
+from cython.cimports.fh.book.levels import ALL_RANKS, Ladder, merge, one_rank, ranks_from
 from cython.cimports.libc.stdint import int64_t, uint64_t
 from cython.cimports.libc.string import memmove
 from cython.cimports.ringbuf.native import address_of
@@ -14,38 +14,45 @@ from fh.book.memory import allocate
 
 
 class Levels:
-    def __init__(self, ladders: int, width: int, deep_levels: int) -> None:
+    def __init__(self, ladders: int, width: int, depth: int, deep_levels: int) -> None:
         self.memory = allocate(ladders * width * sizeof(Level))
         self.near = cast(pointer[Level], address_of(self.memory))
         self.width = width
+        self.depth = depth
         self.deep = DeepLevels(deep_levels)
 
     def attach(self, ladder: pointer[Ladder], number: uint64_t) -> None:
         ladder.near = self.near + number * self.width
+        ladder.changed = ALL_RANKS  # whatever an earlier writer left in its image
 
-    def change(self, ladder: pointer[Ladder], change: pointer[Level], absolute: bint) -> int64_t:
-        """Add to a level, or set it. Returns its rank from the best, or HIDDEN, or NO_ROOM."""
+    def change(self, ladder: pointer[Ladder], key: int64_t, size: int64_t, orders: int64_t, absolute: bint) -> bint:
+        """Add to a level, or set it. False if there is no room for it."""
         near = ladder.near
         index: int64_t = cast(int64_t, ladder.count) - 1
-        while index >= 0 and near[index].key > change.key:
+        while index >= 0 and near[index].key > key:
             index -= 1
         rank: int64_t = ladder.count - 1 - index
-        if index >= 0 and near[index].key == change.key:
-            if absolute and near[index].size == change.size and near[index].orders == change.orders:
-                return HIDDEN
-            merge(near + index, change, absolute)
+        change = declare(Level)
+        change.key, change.size, change.orders = key, size, orders
+        if index >= 0 and near[index].key == key:
+            if absolute and near[index].size == size and near[index].orders == orders:
+                return True
+            merge(near + index, address(change), absolute)
             if near[index].size == 0:
+                ladder.changed |= ranks_from(rank, self.depth)
                 self._remove(ladder, index)
-            return rank
+            ladder.changed |= one_rank(rank, self.depth)
+            return True
         if index < 0 and (ladder.deep or ladder.count == self.width):
-            return self._change_deep(ladder, change, absolute)
-        return self._insert(ladder, index + 1, change) if change.size else HIDDEN
+            return self._change_deep(ladder, address(change), absolute)
+        return size == 0 or self._insert(ladder, index + 1, address(change))
 
     def clear(self, ladder: pointer[Ladder]) -> None:
         self.deep.clear(ladder.deep)
+        ladder.changed |= ALL_RANKS if ladder.count else 0
         ladder.count = ladder.deep = 0
 
-    def _insert(self, ladder: pointer[Ladder], index: int64_t, level: pointer[Level]) -> int64_t:
+    def _insert(self, ladder: pointer[Ladder], index: int64_t, level: pointer[Level]) -> bint:
         near = ladder.near
         rank: int64_t = ladder.count - index
         if ladder.count < self.width:
@@ -55,9 +62,10 @@ class Levels:
             index -= 1
             memmove(near, near + 1, index * sizeof(Level))
         else:
-            return NO_ROOM
+            return False
         near[index] = level[0]
-        return rank
+        ladder.changed |= ranks_from(rank, self.depth)
+        return True
 
     def _remove(self, ladder: pointer[Ladder], index: int64_t) -> None:
         near = ladder.near
@@ -69,11 +77,11 @@ class Levels:
             ladder.count -= 1
             memmove(near + index, near + index + 1, (ladder.count - index) * sizeof(Level))
 
-    def _change_deep(self, ladder: pointer[Ladder], change: pointer[Level], absolute: bint) -> int64_t:
+    def _change_deep(self, ladder: pointer[Ladder], change: pointer[Level], absolute: bint) -> bint:
         level = self.deep.find(ladder.deep, change.key)
         if level == NULL:
-            return HIDDEN if change.size == 0 or self.deep.insert(address(ladder.deep), change) else NO_ROOM
+            return change.size == 0 or self.deep.insert(address(ladder.deep), change)
         merge(level, change, absolute)
         if level.size == 0:
             self.deep.remove(address(ladder.deep), change.key)
-        return HIDDEN
+        return True

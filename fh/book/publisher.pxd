@@ -33,6 +33,7 @@ cdef class Publisher:
     cpdef void begin(self, int64_t ts_recv) noexcept nogil
     cdef Event* draft(self, Event* event, uint8_t kind, uint32_t instrument) noexcept nogil
     cdef Outcome publish(self, Event* event) noexcept nogil
+    cdef int64_t publish_run(self, Event* events, int64_t count, uint8_t first_kind, uint8_t last_kind) noexcept nogil
     cdef Outcome apply(self, Event* event) noexcept nogil
     cdef void update_status(self, Event* event) noexcept nogil
     cdef void announce(self, Event* event) noexcept nogil

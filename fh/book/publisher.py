@@ -8,7 +8,7 @@ import numpy as np
 from cython import address, bint, cast, declare, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book import books as outcomes
-from cython.cimports.fh.book.books import APPLIED, Book, Books, Outcome
+from cython.cimports.fh.book.books import APPLIED, Book, Books, Outcome, has_changed
 from cython.cimports.fh.book.hashmap import Entry, HashMap, digest
 from cython.cimports.fh.book.publisher import SYMBOL_BYTES
 from cython.cimports.fh.book.status import describe_status, reset_status, update_status
@@ -41,8 +41,8 @@ class Publisher:
         self.counters = cast(pointer[Counters], address_of(segment.region("counters")))
         self.heartbeat = cast(pointer[uint64_t], address_of(segment.header["heartbeat"]))
         self.books = Books(self.images.count, segment.layout.facts["depth"], max_orders, max_levels)
-        self.symbols = HashMap(self.images.count * 3 // 2 + 1, sizeof(Entry))
-        self.memory = allocate(sizeof(Event) + self.images.count * sizeof(uint32_t))
+        self.symbols = HashMap(self.images.count * 3 // 2 + 1)
+        self.memory = allocate(sizeof(Event) + (self.images.count + 1) * sizeof(uint32_t))
         self.context = cast(pointer[Event], address_of(self.memory))  # what each new event starts from
         self.context.price = self.context.other_price = NO_PRICE
         self.queue = cast(pointer[uint32_t], self.context + 1)
@@ -87,6 +87,35 @@ class Publisher:
         self.announce(event)
         return outcome
 
+    def publish_run(self, events: pointer[Event], count: int64_t, first_kind: uint8_t, last_kind: uint8_t) -> int64_t:
+        """`publish`, but faster, for as long as events are of these book kinds and their books are live.
+
+        Returns how many it took. If an event does not fit its book, that is the last.
+        """
+        outcome: Outcome = APPLIED
+        taken: int64_t = 0
+        count = min(count, cast(int64_t, self.events.slack))
+        while taken < count and outcome == APPLIED:
+            event = events + taken
+            book = self.books.all + event.instrument
+            if not (first_kind <= event.kind <= last_kind and book.state == r.STATE_LIVE):
+                break
+            outcome = self.books.apply(event)
+            if event.kind == r.KIND_EXECUTE:
+                self.update_status(event)
+            # Without a branch, as whether an image changes is all but random.
+            is_due: bint = (has_changed(book) != 0) & (book.queued == 0)
+            self.queue[self.queued] = event.instrument
+            self.queued += is_due
+            book.queued |= is_due
+            taken += 1
+        if self.events.position + taken - self.events.committed > self.events.slack:
+            self._commit_events(self._now())
+        self.events.extend(cast(Bytes, events), taken)
+        if outcome != APPLIED:
+            self._fail(events[taken - 1].instrument, outcome)
+        return taken
+
     def apply(self, event: pointer[Event]) -> Outcome:
         outcome: Outcome = APPLIED
         if event.kind <= r.KIND_CLEAR:
@@ -94,7 +123,7 @@ class Publisher:
             book = self.books.all + event.instrument
             if outcome != APPLIED:
                 self._fail(event.instrument, outcome)
-            elif book.changed and book.state != r.STATE_SYNCING:
+            elif has_changed(book) and book.state != r.STATE_SYNCING:
                 self._queue(event.instrument)
         if event.kind == r.KIND_EXECUTE or event.kind > r.KIND_CLEAR:
             self.update_status(event)
@@ -116,12 +145,16 @@ class Publisher:
     def flush(self) -> None:
         if self.queued == 0 and self.events.position == self.events.committed:
             return
+        for index in range(1, self.queued):
+            row = self.images.rows + self.queue[index] * self.images.stride
+            prefetch(row)
+            prefetch(row + 64)
         now = self._now()
         for index in range(self.queued):
             instrument: uint32_t = self.queue[index]
             book = self.books.all + instrument
-            book.changed = book.queued = False
-            image = cast(pointer[ImageHead], self.updates.append())
+            book.queued = False
+            image = cast(pointer[ImageHead], self.images.begin(instrument))
             image.instrument = instrument
             image.state = book.state
             image.seq = book.seq
@@ -129,8 +162,8 @@ class Publisher:
             image.ts_recv = self.context.ts_recv
             image.ts_publish = now
             self.books.draw(book, image)
-            memcpy(self.images.begin(instrument), image, self.images.record_bytes)
             self.images.end(instrument)
+            memcpy(self.updates.append(), image, self.images.record_bytes)
         self.queued = 0
         # Events go last: a reader who sees one then finds it in the book.
         self.updates.commit()
@@ -141,7 +174,6 @@ class Publisher:
             self.books.all[instrument].queued = True
             self.queue[self.queued] = instrument
             self.queued += 1
-            prefetch(self.images.rows + instrument * self.images.stride)
 
     def _now(self) -> int64_t:
         return clock_ns(CLOCK_REALTIME) if self.wall_clock else self.context.ts_recv

@@ -1,10 +1,12 @@
 """Turns multicast messages into events. The offsets here are those of the layouts in messages.py."""
 
+from collections import defaultdict
+
 from cython import address, bint, cast, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.citrius import wire
-from cython.cimports.fh.citrius.decoder import MALFORMED, MISNUMBERED, SOUND, MessageType, Verdict
+from cython.cimports.fh.citrius.decoder import MALFORMED, MISNUMBERED, SOUND, MessageType, Verdict, has
 from cython.cimports.fh.citrius.wire import Ciphers, side_of
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import Event
@@ -14,6 +16,7 @@ from cython.cimports.ringbuf.native import Bytes, address_of, big16, big32, big6
 
 from fh.book.memory import allocate
 from fh.citrius import messages
+from fh.citrius.messages import ORDER_KINDS
 from fh.citrius.settings import CitriusFeed
 
 
@@ -52,6 +55,12 @@ class Decoder:
             known = address(self.types[cast(uint8_t, number)])
             known.number, known.size = layout.number, layout.size
             known.names_book = layout.fields.names[:1] == ("book_id",)
+            if layout in ORDER_KINDS:
+                at = defaultdict(int, layout.offsets())
+                known.kind, known.at_times = ORDER_KINDS[layout], at["exchange_ts"]
+                known.at_size, known.at_price = at["size"], at["price"]
+                known.at_other_id = at["new_order_id"] or at["trade_id"]
+                known.at_side, known.at_mpid, known.at_session = at["side"], at["mpid"], at["session"]
 
     def check(self, block: Bytes, size: int64_t) -> Verdict:
         """Whether every message can be decoded without reading past the datagram."""
@@ -82,9 +91,10 @@ class Decoder:
 
     def decode(self, message: Bytes, event: pointer[Event]) -> int64_t:
         """Fill in a drafted event from a message that names a book. Returns how many events it made."""
-        number: uint8_t = self.types[message[0]].number
-        if wire.ADD <= number <= wire.EXECUTED or number == wire.MODIFY:
-            self._order(message, number, event)
+        known = self.types + message[0]
+        number: uint8_t = known.number
+        if known.kind:
+            self._order(message, known, event)
         elif number == wire.TOP:
             return self._top(message, event)
         elif number == wire.TRADE:
@@ -120,32 +130,22 @@ class Decoder:
     def _size(self, field: Bytes) -> int64_t:
         return big32(field) ^ cast(uint32_t, self.ciphers.size)
 
-    def _order(self, message: Bytes, number: uint8_t, event: pointer[Event]) -> None:
+    def _order(self, message: Bytes, known: pointer[MessageType], event: pointer[Event]) -> None:
+        """With no branch on the type, which the CPU could not predict: a missing field is read, and masked."""
+        stamp(event, known.kind, message + known.at_times)
         event.order_id = big64(message + 11)
-        if number == wire.ADD:
-            stamp(event, r.KIND_ADD, message + 33)
-            event.side = side_of(message[19])
-            event.size = self._size(message + 20)
-            event.price = self._price(message + 24)
-            memcpy(event.mpid, message + 29, 4)
-            event.code = message[49]
-        elif number == wire.DELETE:
-            stamp(event, r.KIND_DELETE, message + 19)
-        elif number == wire.CANCEL:
-            stamp(event, r.KIND_CANCEL, message + 23)
-            event.size = self._size(message + 19)
-        elif number == wire.MODIFY:
-            stamp(event, r.KIND_MODIFY, message + 28)
-            event.size = self._size(message + 19)
-            event.price = self._price(message + 23)
-        else:
-            stamp(event, r.KIND_REPLACE if number == wire.REPLACE else r.KIND_EXECUTE, message + 36)
-            event.other_id = big64(message + 19)
-            event.size = self._size(message + 27)
-            event.price = self._price(message + 31)
-            if number == wire.EXECUTED:
-                event.sets = r.SETS_VOLUME | (0 if event.price == NO_PRICE else r.SETS_LAST | r.SETS_RANGE)
-                event.price = event.price or NO_PRICE  # the book then supplies the order's own
+        event.other_id = big64(message + known.at_other_id) & has(known.at_other_id)
+        event.size = self._size(message + known.at_size) & has(known.at_size)
+        event.side = side_of(message[known.at_side] & has(known.at_side))
+        event.code = message[known.at_session] & has(known.at_session)
+        memcpy(event.mpid, message + known.at_mpid, 4)
+        cast(pointer[uint32_t], event.mpid)[0] &= has(known.at_mpid)
+        field = message + known.at_price
+        price = self.scale(big32(field) ^ cast(uint32_t, self.ciphers.price), field[4] & has(known.at_price))
+        event.price = price & has(known.at_price) | NO_PRICE & ~has(known.at_price)
+        if known.kind == r.KIND_EXECUTE:
+            event.sets = r.SETS_VOLUME | (0 if price == NO_PRICE else r.SETS_LAST | r.SETS_RANGE)
+            event.price = price or NO_PRICE  # the book then supplies the order's own
 
     def _top(self, message: Bytes, event: pointer[Event]) -> int64_t:
         """The quote as sent, then a BEST for each side of the NBBO that comes from elsewhere or is gone."""

@@ -2,6 +2,7 @@
 
 import struct
 from decimal import Decimal
+from itertools import accumulate
 from typing import Any
 
 HEADER = struct.Struct(">BH")  # type, size
@@ -55,6 +56,10 @@ class Message:
         self.name = name
         self.fields = Fields(spec)
         self.size = HEADER.size + self.fields.size
+
+    def offsets(self) -> dict[str, int]:
+        sizes = (struct.calcsize(f">{code}") for _, code in self.fields.parts)
+        return dict(zip((name for name, _ in self.fields.parts), accumulate(sizes, initial=HEADER.size), strict=False))
 
     def unpack(self, message: bytes) -> dict[str, Any]:
         return self.fields.unpack(message, HEADER.size)

@@ -1,7 +1,7 @@
 """Which instrument each channel's book ids stand for, and which symbols the user has named."""
 
 from cython import cast, pointer, sizeof
-from cython.cimports.fh.book.hashmap import Entry, HashMap, digest
+from cython.cimports.fh.book.hashmap import HashMap, digest
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.citrius.listings import BROKEN, SELECTED, UNBOUND, URGENT, Listing
 from cython.cimports.fh.citrius.wire import unpadded
@@ -17,8 +17,8 @@ class Listings:
         self.publisher = publisher
         self.memory = allocate(publisher.images.count * sizeof(Listing))
         self.all = cast(pointer[Listing], address_of(self.memory))
-        self.ids = HashMap(publisher.images.count * 2, sizeof(Entry))
-        self.named = HashMap(2 * (len(settings.symbols) + len(settings.recover_first)) + 1, sizeof(Entry))
+        self.ids = HashMap(publisher.images.count * 2)
+        self.named = HashMap(2 * (len(settings.symbols) + len(settings.recover_first)) + 1)
         self.filtered = bool(settings.symbols)
         for reason, symbols in ((SELECTED, settings.symbols), (URGENT, settings.recover_first)):
             for symbol in symbols:

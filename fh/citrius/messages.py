@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import Any
 
 from fh.citrius.fields import HEADER, Fields, Message
+from fh.enums import Kind
 
 VERSION = 4
 MAX_MESSAGES = 255
@@ -70,6 +71,15 @@ DAY_END = Message(
 )
 
 MESSAGES = {message.number: message for message in list(globals().values()) if isinstance(message, Message)}
+
+ORDER_KINDS = {
+    ADD: Kind.ADD,
+    CANCEL: Kind.CANCEL,
+    DELETE: Kind.DELETE,
+    REPLACE: Kind.REPLACE,
+    MODIFY: Kind.MODIFY,
+    EXECUTED: Kind.EXECUTE,
+}
 
 # By the bit in a top of book's `nbbo` that announces each, in the order they follow it.
 APPENDAGES = {

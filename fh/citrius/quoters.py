@@ -4,9 +4,9 @@ Such a book is listed at its first quote, and from then on has the state of the 
 """
 
 import numpy as np
-from cython import address, cast, declare, pointer, sizeof
+from cython import address, cast, declare, pointer
 from cython.cimports.fh import native_records as r
-from cython.cimports.fh.book.hashmap import Entry, HashMap
+from cython.cimports.fh.book.hashmap import HashMap
 from cython.cimports.fh.book.publisher import SYMBOL_BYTES
 from cython.cimports.fh.citrius.listings import Listings
 from cython.cimports.fh.citrius.quoters import NAME_BYTES
@@ -24,7 +24,7 @@ class Quoters:
     def __init__(self, listings: Listings) -> None:
         self.publisher = listings.publisher
         self.listings = listings
-        self.numbers = HashMap(self.publisher.images.count * 2, sizeof(Entry))
+        self.numbers = HashMap(self.publisher.images.count * 2)
         known = {participant.value: participant.name for participant in Participant}
         self.memory = np.array([f"@{known.get(value, value)}" for value in range(256)], f"S{NAME_BYTES}")
         self.names = address_of(self.memory)

@@ -14,6 +14,7 @@ ctypedef struct Line:
     uint32_t drops
     int64_t unread_from  # if its last read left datagrams behind, the time of the last one taken; else 0
     uint8_t side
+    bint is_busy  # its last read found something
 
 cdef enum:
     BATCH = 32

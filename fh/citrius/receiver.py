@@ -137,7 +137,9 @@ class Receiver:
         """Returns the time up to which the line has been read."""
         if line.unread_from > self.horizon + c.MAX_LEAD_NS and line.unread_from <= now:
             return line.unread_from  # in a backlog, let the other lines catch up
-        count: int64_t = linux.recvmmsg(line.fd, self.headers, c.BATCH, linux.MSG_DONTWAIT, NULL)
+        # Asked for more, the kernel would look for a second datagram before handing over the first.
+        limit: int64_t = c.BATCH if line.is_busy or not self.direct else 1
+        count: int64_t = linux.recvmmsg(line.fd, self.headers, limit, linux.MSG_DONTWAIT, NULL)
         ts: int64_t = now
         for index in range(count):
             header = address(self.headers[index].msg_hdr)
@@ -152,7 +154,8 @@ class Receiver:
             block = cast(Bytes, header.msg_iov.iov_base)
             cast(Arbiter, line.arbiter).receive(line.side, block, self.headers[index].msg_len, ts)
         self.has_hole |= cast(Arbiter, line.arbiter).hold.count != 0
-        line.unread_from = ts if count == c.BATCH else 0
+        line.unread_from = ts if count == limit else 0
+        line.is_busy = count > 0
         return line.unread_from or now
 
     def _tick(self) -> None:

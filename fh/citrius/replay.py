@@ -23,20 +23,7 @@ log = logging.getLogger(__name__)
 
 LOOK_AHEAD = 200_000  # datagrams, to learn the feed's format
 FORMATS: dict[int, Format] = {
-    **dict.fromkeys(
-        (
-            m.number
-            for m in (
-                messages.ADD,
-                messages.CANCEL,
-                messages.DELETE,
-                messages.REPLACE,
-                messages.EXECUTED,
-                messages.MODIFY,
-            )
-        ),
-        "depth",
-    ),
+    **{layout.number: "depth" for layout in messages.ORDER_KINDS},
     messages.BID.number: "bbo",
     messages.ASK.number: "bbo",
     messages.TOP.number: "consolidated",

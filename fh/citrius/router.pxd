@@ -8,6 +8,11 @@ from fh.citrius.tracker cimport Stream, Tracker
 from fh.native_records cimport Counters, Event
 from ringbuf.native cimport Bytes
 
+cdef enum:  # up to about this many stay in the cache, and prefetching would only add work
+    CACHED_BOOKS = 128
+    CACHED_IDS = 1024
+    CACHED_ORDERS = 8192
+
 @cython.final
 cdef class Router:
     cdef object memory
@@ -16,6 +21,7 @@ cdef class Router:
     cdef Decoder decoder
     cdef Listings listings
     cdef Tracker tracker
+    cdef Event* blank
     cdef Event* batch
 
     cdef void deliver(self, uint8_t channel, Bytes block, int64_t skip, int64_t ts) noexcept nogil
@@ -25,6 +31,7 @@ cdef class Router:
     cdef void change_source(self, uint8_t channel, uint32_t source, bint is_first, int64_t ts) noexcept nogil
     cdef void refresh(self, uint8_t channel, int64_t ts) noexcept nogil
     cdef inline Stream* begin(self, uint8_t channel, int64_t ts) noexcept nogil
+    cdef inline void _warm_ids(self, uint8_t channel, Bytes message, int64_t count) noexcept nogil
     cdef inline void _route(self, int64_t count, Stream* stream) noexcept nogil
     cdef void _administer(self, uint8_t channel, Bytes message) noexcept nogil
     cdef void _describe(self, uint8_t channel, Bytes message) noexcept nogil

@@ -4,9 +4,10 @@ from cython import address, bint, cast, declare, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.citrius import wire
 from cython.cimports.fh.citrius.decoder import MAX_EVENTS, Decoder
+from cython.cimports.fh.citrius.router import CACHED_BOOKS, CACHED_IDS, CACHED_ORDERS
 from cython.cimports.fh.citrius.tracker import Stream, Tracker
 from cython.cimports.fh.citrius.wire import past
-from cython.cimports.fh.constants import NO_INSTRUMENT
+from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
 from cython.cimports.fh.native_records import Event
 from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.ringbuf.native import Bytes, address_of, big16, big32, big64
@@ -21,8 +22,10 @@ class Router:
         self.decoder = decoder
         self.listings = tracker.listings
         self.tracker = tracker
-        self.memory = allocate(wire.MAX_MESSAGES * MAX_EVENTS * sizeof(Event))
-        self.batch = cast(pointer[Event], address_of(self.memory))
+        self.memory = allocate((1 + wire.MAX_MESSAGES * MAX_EVENTS) * sizeof(Event))
+        self.blank = cast(pointer[Event], address_of(self.memory))
+        self.blank.price = self.blank.other_price = NO_PRICE
+        self.batch = self.blank + 1
 
     def begin(self, channel: uint8_t, ts: int64_t) -> pointer[Stream]:
         stream = self.tracker.streams + channel
@@ -45,16 +48,21 @@ class Router:
         for _ in range(skip):
             message += big16(message + 1)
         messages: int64_t = block[wire.AT_COUNT] - skip
+        if messages > 1 and self.counters.instruments > CACHED_IDS:
+            self._warm_ids(channel, message, messages)
         count: int64_t = 0
         for _ in range(messages):
             stream.last += 1
             if self.decoder.types[message[0]].names_book:
-                instrument = self.listings.lookup(big64(message + 3) ^ stream.ciphers.book_id, channel)
+                instrument: uint32_t = (
+                    self.listings.ids.find(big64(message + 3) ^ stream.ciphers.book_id, channel).value - 1
+                )
                 if instrument != NO_INSTRUMENT:
-                    event = self.publisher.draft(self.batch + count, 0, instrument)
-                    event.seq = stream.last
+                    event = self.batch + count
+                    event[0] = self.blank[0]  # not the context: a copy of what was just stored to would stall
+                    event.instrument, event.seq, event.channel = instrument, stream.last, channel
+                    event.ts_recv, event.ts_vendor_send = ts, stream.sent
                     count += self.decoder.decode(message, event)
-                    self.publisher.books.warm(event)
                 elif not self.listings.filtered:
                     self.counters.unknown_books += 1
                     self.tracker.catalog_wanted = True
@@ -108,11 +116,16 @@ class Router:
         self.tracker.show_channel(channel)
         self.publisher.flush()
 
+    def _warm_ids(self, channel: uint8_t, message: Bytes, count: int64_t) -> None:
+        for _ in range(count):
+            if self.decoder.types[message[0]].names_book:
+                self.listings.ids.warm(big64(message + 3) ^ self.decoder.ciphers.book_id, channel)
+            message += big16(message + 1)
+
     def _route(self, count: int64_t, stream: pointer[Stream]) -> None:
         self.publisher.context.seq = stream.last
-        if count > 1:
-            for index in range(count):
-                self.publisher.books.warm_levels(self.batch + index)
+        if count > 1 and (self.counters.instruments > CACHED_BOOKS or self.publisher.books.resting > CACHED_ORDERS):
+            self.publisher.books.warm(self.batch, count)
         self.tracker.route(self.batch, count, stream)
 
     def _administer(self, channel: uint8_t, message: Bytes) -> None:

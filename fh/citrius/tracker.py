@@ -42,12 +42,17 @@ class Tracker:
     # Messages
 
     def route(self, events: pointer[Event], count: int64_t, stream: pointer[Stream]) -> None:
-        for index in range(count):
-            event = events + index
-            if self.publisher.books.all[event.instrument].state != r.STATE_LIVE or stream.ahead:
-                self._route_with_care(event, stream)
-            elif not self.apply(event):
-                self.lose(event.instrument, event.seq)
+        first_kind: uint8_t = r.KIND_ADD if self.depth_feed else r.KIND_QUOTE
+        last_kind: uint8_t = r.KIND_EXECUTE if self.depth_feed else r.KIND_BEST
+        end = events + count
+        while events < end:
+            is_plain: bint = not stream.ahead and self.quoters is None
+            taken = self.publisher.publish_run(events, end - events, first_kind, last_kind) if is_plain else 0
+            if taken == 0:
+                self._route_with_care(events, stream)
+            elif self.publisher.books.all[events[taken - 1].instrument].state != r.STATE_LIVE:
+                self.lose(events[taken - 1].instrument, events[taken - 1].seq)
+            events += max(taken, 1)
 
     def apply(self, event: pointer[Event]) -> bint:
         """Publish an event. False if it shows that its book is not whole."""

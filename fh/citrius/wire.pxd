@@ -2,7 +2,6 @@
 
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from fh.native_records cimport SIDE_NONE
 from ringbuf.native cimport Bytes
 
 cdef enum:  # offsets in a block
@@ -63,7 +62,7 @@ ctypedef struct Ciphers:
     uint64_t size
 
 cdef inline uint8_t side_of(uint8_t wire) noexcept nogil:
-    return wire - 1 if 2 <= wire <= 4 else SIDE_NONE
+    return (wire - 1) * (<uint8_t>(wire - 2) < 3)  # buy, sell and both; anything else is no side
 
 # How far `a` is past `b`. Sequence numbers wrap, so they are only ever compared through this.
 cdef inline int64_t past(uint64_t a, uint64_t b) noexcept nogil:

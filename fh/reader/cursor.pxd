@@ -17,6 +17,10 @@ cdef class Cursor:
     cdef Mapping _mapping
     cdef RingReader _ring
     cdef object _empty
+    cdef object _out
+    cdef object _view
+    cdef int64_t _room
+    cdef int64_t _view_length
     cdef object _notices
     cdef bint _told
 

@@ -51,9 +51,9 @@ class Cursor:
 
         Raises Overrun if the writer has lapped the cursor; the next call carries on.
         """
-        room: int64_t = self._ring.kept if out is None else room_in(out, self.dtype)
-        if room == 0:
-            raise ValueError("out must be like numpy.empty(n, cursor.dtype), with n at least 1")
+        if out is not self._out:
+            self._use(out)
+        room: int64_t = self._room
         count: int64_t = self._ring.available()
         if count == 0 or self._told:
             if not self._told and is_beating(self._mapping.heartbeat):
@@ -62,7 +62,9 @@ class Cursor:
                 return self._without_writer(out, room)
             self._told = False
         count = min(count, room)
-        batch = new_array(self.dtype, count) if out is None else head_of(out, self.dtype, count)
+        if out is not None and count != self._view_length:
+            self._view, self._view_length = head_of(out, self.dtype, count), count
+        batch = new_array(self.dtype, count) if out is None else self._view
         count = self._ring.copy(data_of(batch), count)
         if count < 0:
             raise Overrun(-count)
@@ -93,11 +95,20 @@ class Cursor:
             if now - began > SPIN_NS:
                 nanosleep(address(nap), NULL)
 
+    def _use(self, out: np.ndarray | None) -> None:
+        """A buffer is checked once, and its last view kept: making one costs as much as the rest of a poll."""
+        room: int64_t = self._ring.kept if out is None else room_in(out, self.dtype)
+        if room == 0:
+            raise ValueError("out must be like numpy.empty(n, cursor.dtype), with n at least 1")
+        self._out, self._room = out, room
+        self._view, self._view_length = None, 0
+
     def _enter(self, mapping: Mapping) -> None:
         self._mapping = mapping
         self._ring = RingReader(mapping.segment, self._name)
         self.dtype: np.dtype = self._ring.dtype
         self._empty = np.empty(0, self.dtype)
+        self._use(None)
         self._told = False
 
     def _without_writer(self, out: np.ndarray | None, room: int) -> np.ndarray:

@@ -1,9 +1,9 @@
 """A real futures session, one message to a datagram, from datagram to published book."""
 
+import ctypes
 import json
 import resource
 import statistics
-import tracemalloc
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from fh.capture.udp import read_datagrams
 from fh.reader.views import book_view
 from tools.bench.measure import VECTORS, WRITER_CPU, Figure, check, pinned
+from tools.bench.native import library
 from tools.bench.packing import Datagrams
 from tools.bench.rigs import engine_rig, rate_of
 
@@ -36,18 +37,18 @@ def measure() -> Iterator[Figure]:
 
     with pinned(WRITER_CPU):
         yield Figure("es_rate", statistics.median(run() for _ in range(7)), "msg/s", at_least=5e6)
-    (few_bytes, _), (all_bytes, faults) = (_cost(day.data, index[:count]) for count in (300, len(index)))
-    yield Figure("es_allocated", all_bytes - few_bytes, "bytes", at_most=0)
+    _, (few, _), (allocations, faults) = (_cost(day.data, index[:count]) for count in (300, 300, len(index)))
+    yield Figure("es_allocations", allocations - few, "calls", at_most=0)
     yield Figure("es_page_faults", faults, "faults", at_most=0)
 
 
 def _cost(data: np.ndarray, index: np.ndarray) -> tuple[int, int]:
-    """Python's peak memory, which includes the call's own, and page faults."""
+    """Allocations, which include the few of the call itself, and page faults."""
+    counter = ctypes.c_uint64.in_dll(library, "allocations")
     with engine_rig() as (engine, _):
-        tracemalloc.start()
         faults = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        counter.value = 0
+        library.count_allocations(True)
         engine.receive_many(data, index)
-        faults = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - faults
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-    return peak, faults
+        library.count_allocations(False)
+        return counter.value, resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - faults

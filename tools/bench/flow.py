@@ -21,13 +21,6 @@ ACTION = np.dtype(
         ("side", "u2"),
     ]
 )
-CITRIUS = {
-    Kind.ADD: m.ADD,
-    Kind.CANCEL: m.CANCEL,
-    Kind.DELETE: m.DELETE,
-    Kind.REPLACE: m.REPLACE,
-    Kind.EXECUTE: m.EXECUTED,
-}
 ITCH_HEAD = "bytes:H type:1s locate:H 4x ts:I"
 ITCH_DIRECTORY = Fields(f"{ITCH_HEAD} stock:8s 20x")
 ITCH = {
@@ -104,7 +97,7 @@ class Flow:
 
 def pack_actions(actions: np.ndarray, first_seq: int) -> Datagrams:
     parts: list[Part] = []
-    for kind, layout in CITRIUS.items():
+    for layout, kind in m.ORDER_KINDS.items():
         places = np.flatnonzero(actions["kind"] == kind)
         rows = actions[places]
         columns = _columns(rows, layout.fields) | ({"side": rows["side"] + 1} if kind == Kind.ADD else {})

@@ -1,5 +1,5 @@
 /* The parts of the benchmarks that Python is too slow for: making flow, sending it, and the bare relay. */
-#define _GNU_SOURCE
+#include <Python.h>
 #include <endian.h>
 #include <math.h>
 #include <stdint.h>
@@ -87,5 +87,22 @@ void relay(int fd, uint64_t *head, uint8_t *slots, uint64_t count, uint64_t stri
         ssize_t size = recv(fd, slots + position % count * stride, stride, MSG_DONTWAIT);
         if (size == 0) return;
         if (size > 0) __atomic_store_n(head, ++position, __ATOMIC_RELEASE);
+    }
+}
+
+/* Counts what is asked of Python's allocators, while `count_allocations` is on. */
+uint64_t allocations;
+static PyMemAllocatorEx inner[3];
+
+static void *on_malloc(void *to, size_t size) { PyMemAllocatorEx *a = to; allocations++; return a->malloc(a->ctx, size); }
+static void *on_calloc(void *to, size_t n, size_t size) { PyMemAllocatorEx *a = to; allocations++; return a->calloc(a->ctx, n, size); }
+static void *on_realloc(void *to, void *p, size_t size) { PyMemAllocatorEx *a = to; allocations++; return a->realloc(a->ctx, p, size); }
+static void on_free(void *to, void *p) { PyMemAllocatorEx *a = to; a->free(a->ctx, p); }
+
+void count_allocations(int on) {
+    for (int domain = PYMEM_DOMAIN_RAW; domain <= PYMEM_DOMAIN_OBJ; domain++) {
+        PyMemAllocatorEx counting = {&inner[domain], on_malloc, on_calloc, on_realloc, on_free};
+        if (on) PyMem_GetAllocator(domain, &inner[domain]);
+        PyMem_SetAllocator(domain, on ? &counting : &inner[domain]);
     }
 }

@@ -9,14 +9,7 @@ from fh.enums import Kind, Participant, Side, TradingStatus, VolumeUpdate
 from fh.sim.market import CENT, Action, Expected, Level, Order, OrderFlow
 
 WIRE_SIDES = {Side.BID: m.WireSide.BUY, Side.ASK: m.WireSide.SELL}
-ORDER_MESSAGES = {
-    Kind.ADD: m.ADD,
-    Kind.CANCEL: m.CANCEL,
-    Kind.DELETE: m.DELETE,
-    Kind.REPLACE: m.REPLACE,
-    Kind.MODIFY: m.MODIFY,
-    Kind.EXECUTE: m.EXECUTED,
-}
+ORDER_MESSAGES = {kind: layout for layout, kind in m.ORDER_KINDS.items()}
 QUOTERS = (Participant.NYSE, Participant.NASDAQ, Participant.CBOE_BZX)
 NBBO_NONE, NBBO_UNCHANGED, NBBO_IS, NBBO_APPENDAGE = 1, 2, 4, 8
 

@@ -1,0 +1,45 @@
+cimport cython
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+
+from fh.book.hashmap cimport hash_of
+
+# Half a cache line.
+ctypedef struct Order:
+    uint64_t id
+    int64_t price
+    uint32_t size
+    uint32_t instrument
+    uint32_t mark  # the owner's to use, and never 0 while the order is in the table
+    uint32_t next  # in its chain, or among the spare ones; 0 for none
+
+cdef enum:
+    BUCKETS_PER_ORDER = 4
+    FIRST_BUCKETS = 1 << 12
+
+@cython.final
+cdef class Orders:
+    cdef list memory
+    cdef Order* all
+    cdef uint32_t* buckets
+    cdef uint64_t seed
+    cdef uint64_t highest_id
+    cdef uint64_t mask
+    cdef uint64_t bucket_count
+    cdef uint32_t capacity
+    cdef uint32_t used
+    cdef uint32_t spare
+
+    cdef Order* insert(self, uint64_t id, uint32_t instrument) noexcept nogil
+    cdef void remove(self, uint32_t* link) noexcept nogil
+    cdef void _split(self) noexcept nogil
+
+cdef inline uint32_t* bucket_of(Orders orders, uint64_t id, uint32_t instrument) noexcept nogil:
+    cdef uint64_t bucket = hash_of(id, instrument, orders.seed) & orders.mask
+    return orders.buckets + (bucket & orders.mask >> (bucket >= orders.bucket_count))
+
+# The link that leads to an order. If there is no such order the link is 0, and `all[0]` is blank.
+cdef inline uint32_t* find_order(Orders orders, uint64_t id, uint32_t instrument) noexcept nogil:
+    cdef uint32_t* link = bucket_of(orders, id, instrument)
+    while link[0] and (orders.all[link[0]].id != id or orders.all[link[0]].instrument != instrument):
+        link = &orders.all[link[0]].next
+    return link
