@@ -68,6 +68,9 @@ setup(
             "boundscheck": False,
             "cdivision": True,
             "auto_pickle": False,
+            "binding": False,  # plain C methods are quicker to call
+            "embedsignature": True,
+            "embedsignature.format": "python",
         },
     ),
     options={"build_ext": {"parallel": os.cpu_count()}},

@@ -147,8 +147,8 @@ class Publisher:
             return
         for index in range(1, self.queued):
             row = self.images.rows + self.queue[index] * self.images.stride
-            prefetch(row)
-            prefetch(row + 64)
+            for offset in range(0, self.images.stride, 64):
+                prefetch(row + offset)
         now = self._now()
         for index in range(self.queued):
             instrument: uint32_t = self.queue[index]

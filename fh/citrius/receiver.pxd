@@ -13,6 +13,7 @@ ctypedef struct Line:
     int fd
     uint32_t drops
     int64_t unread_from  # if its last read left datagrams behind, the time of the last one taken; else 0
+    int64_t dropped_at  # later than `beaten_at` if drops were counted since
     uint8_t side
     bint is_busy  # its last read found something
 
@@ -60,4 +61,4 @@ cdef class Receiver:
     cdef int64_t _poll(self, int64_t now, int wait_ms, bint with_epoll) noexcept nogil
     cdef inline int64_t _read(self, Line* line, int64_t now) noexcept nogil
     cdef void _tick(self) noexcept nogil
-    cdef bint _count_drops(self, Line* line) noexcept nogil
+    cdef void _count_drops(self, Line* line) noexcept nogil

@@ -164,27 +164,28 @@ class Receiver:
             if self.lines[index].side == 0:
                 cast(Arbiter, self.lines[index].arbiter).tick(self.horizon)
                 self.has_hole |= cast(Arbiter, self.lines[index].arbiter).hold.count != 0
+        self.turn += 1
+        if self.count:
+            self._count_drops(self.lines + self.turn % self.count)
         now = clock_ns(CLOCK_REALTIME)
         since_beat: uint64_t = now - self.beaten_at
         if since_beat < BEAT_NS or now - self.horizon > c.MAX_BEHIND_NS:
             return
-        self.turn += 1
-        for index in range(self.count):
+        for index in range(self.count if since_beat > STALL_NS else 0):
             line = self.lines + index
-            dropped: bint = (since_beat > STALL_NS or (self.turn + index) % 16 == 0) and self._count_drops(line)
-            if dropped and since_beat > STALL_NS and now - cast(Arbiter, line.arbiter).heard_at > BEAT_NS:
+            self._count_drops(line)
+            if line.dropped_at > self.beaten_at and now - cast(Arbiter, line.arbiter).heard_at > BEAT_NS:
                 # The socket overflowed while we were away, and nothing has come since to show what was lost.
                 cast(Arbiter, line.arbiter).set_flowing(False, now)
         self.beaten_at = now
         self.publisher.beat()
 
-    def _count_drops(self, line: pointer[Line]) -> bint:
-        """Whether the kernel has dropped any since the last count."""
+    def _count_drops(self, line: pointer[Line]) -> None:
         facts = declare(uint32_t[16])
         size: socklen_t = sizeof(facts)
-        if linux.getsockopt(line.fd, linux.SOL_SOCKET, linux.SO_MEMINFO, facts, address(size)):
-            return False
-        drops: uint32_t = facts[linux.SK_MEMINFO_DROPS] - line.drops
-        line.drops += drops
-        line.counters.kernel_drops += drops
-        return drops != 0
+        if linux.getsockopt(line.fd, linux.SOL_SOCKET, linux.SO_MEMINFO, facts, address(size)) == 0:
+            drops: uint32_t = facts[linux.SK_MEMINFO_DROPS] - line.drops
+            if drops:
+                line.drops += drops
+                line.counters.kernel_drops += drops
+                line.dropped_at = self.beaten_at + 1

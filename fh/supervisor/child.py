@@ -54,7 +54,7 @@ class Child:
         if status is not None:
             self._bury(status, now)
         elif now > self._deadline:
-            self._message = "it was frozen, and has been killed"
+            self._message = "it was frozen, or could not keep up, and has been killed"
             self._process.kill()
 
     def send(self, message: object) -> None:

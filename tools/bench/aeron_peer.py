@@ -69,4 +69,5 @@ if __name__ == "__main__":
     reader_cpu, *arguments = map(int, sys.argv[1:])
     with pyaeron.Aeron(embedded=True) as client:
         os.sched_setaffinity(0, {reader_cpu})
-        print(json.dumps({"rate": rate(client), "latency": latency(client, *arguments)}))
+        microseconds = latency(client, *arguments)
+        print(json.dumps({"rate": rate(client), "latency": microseconds, "from_call": microseconds}))

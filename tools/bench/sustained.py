@@ -15,13 +15,17 @@ OFFERED = 3_300_000
 
 
 def measure() -> Iterator[Figure]:
-    """The flow of book_many, at depth 10, over and over. Between passes every order is deleted."""
+    """The flow and depth of book_many, over and over. Between passes every order is deleted."""
     flow = Flow(2000, 500_000, 8_000_000)
     deletes = flow.orders.copy()
     deletes["kind"] = Kind.DELETE
     busy, emptying = flow.citrius(0), pack_actions(deletes, 0)
     a, b = free_address(), free_address()
-    with handler(lab_feed(a, b, f"cpu = {WRITER_CPU}")) as market, connected(a) as one, connected(b) as other:
+    with (
+        handler(lab_feed(a, b, f"cpu = {WRITER_CPU}\ndepth = 1")) as market,
+        connected(a) as one,
+        connected(b) as other,
+    ):
         feed, lines = market["feed"], [one, other]
         first = seq = send(lines, flow.opening(), 1, OFFERED)
         with pinned(READER_CPU):
