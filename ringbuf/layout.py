@@ -60,7 +60,7 @@ class Region:
     @property
     def stride(self) -> int:
         if self.shape is Shape.TABLE:
-            return round_up(ROW_VERSION_BYTES + self.dtype.itemsize, CACHE_LINE)
+            return round_up(ROW_VERSION_BYTES + self.dtype.itemsize, CACHE_LINE // 2)
         return self.dtype.itemsize
 
     @property

@@ -1,7 +1,7 @@
 """A table of records that are overwritten in place, each under its own seqlock.
 
 0   version   odd while the writer is inside the row
-8   record    padded to whole cache lines
+8   record    padded to a multiple of 32 bytes
 """
 
 import numpy as np

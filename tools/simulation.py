@@ -130,8 +130,8 @@ class Simulation:
         self.peer = None
 
     def _listen(self, channels: list[Channel]) -> None:
+        self.engine.set_channels(channels)
         for channel in channels:
-            self.engine.add_channel(channel)
             self.lines |= {channel.a: len(self.lines), channel.b: len(self.lines) + 1}
 
     def _step(self) -> None:

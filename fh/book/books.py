@@ -62,6 +62,12 @@ class Books:
 
     def warm(self, events: pointer[Event], count: int64_t) -> None:
         """Start loading what `apply` will need. Each pass reads what the one before asked for."""
+        if self.levels.width == 1:
+            for index in range(count):
+                prefetch(self.all + events[index].instrument)
+                prefetch(self.levels.near + 2 * events[index].instrument)
+                prefetch(address(self.levels.near[2 * events[index].instrument + 1].orders))
+            return
         orders = self.orders.all
         likely = declare(uint32_t[256])  # the first order in each event's bucket
         count = min(count, 256)

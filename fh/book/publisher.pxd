@@ -2,7 +2,6 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from fh.book.books cimport Book, Books, Outcome
-from fh.book.hashmap cimport Entry, HashMap
 from fh.native_records cimport Counters, Event, Instrument, Status
 from ringbuf.native cimport Bytes
 from ringbuf.ring cimport RingWriter
@@ -16,7 +15,7 @@ cdef class Publisher:
     cdef readonly object segment
     cdef object memory
     cdef Books books
-    cdef HashMap symbols
+    cdef uint32_t* symbols
     cdef RingWriter events
     cdef RingWriter updates
     cdef RingWriter lags
@@ -32,6 +31,7 @@ cdef class Publisher:
 
     cpdef void begin(self, int64_t ts_recv) noexcept nogil
     cdef Event* draft(self, Event* event, uint8_t kind, uint32_t instrument) noexcept nogil
+    cdef void warm(self, Event* events, int64_t count) noexcept nogil
     cdef Outcome publish(self, Event* event) noexcept nogil
     cdef int64_t publish_run(self, Event* events, int64_t count, uint8_t first_kind, uint8_t last_kind) noexcept nogil
     cdef Outcome apply(self, Event* event) noexcept nogil
@@ -52,7 +52,7 @@ cdef class Publisher:
     cpdef void restate(self, uint32_t instrument, uint8_t statistic) noexcept nogil
     cpdef void beat(self) noexcept nogil
 
-    cdef inline Entry* _symbol_entry(self, Bytes symbol, int64_t length) noexcept nogil
+    cdef inline uint32_t* _symbol_slot(self, Bytes symbol, int64_t length) noexcept nogil
     cpdef void set_listed(self, uint32_t instrument, bint listed) noexcept nogil
     cdef void _tally(self, Book* book, int64_t change) noexcept nogil
     cdef void _publish_state(self, uint32_t instrument) noexcept nogil

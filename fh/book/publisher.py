@@ -9,7 +9,7 @@ from cython import address, bint, cast, declare, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book import books as outcomes
 from cython.cimports.fh.book.books import APPLIED, Book, Books, Outcome, has_changed
-from cython.cimports.fh.book.hashmap import Entry, HashMap, digest
+from cython.cimports.fh.book.hashmap import digest, mix
 from cython.cimports.fh.book.publisher import SYMBOL_BYTES
 from cython.cimports.fh.book.status import describe_status, reset_status, update_status
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE, STALL_NS
@@ -41,11 +41,11 @@ class Publisher:
         self.counters = cast(pointer[Counters], address_of(segment.region("counters")))
         self.heartbeat = cast(pointer[uint64_t], address_of(segment.header["heartbeat"]))
         self.books = Books(self.images.count, segment.layout.facts["depth"], max_orders, max_levels)
-        self.symbols = HashMap(self.images.count * 3 // 2 + 1)
-        self.memory = allocate(sizeof(Event) + (self.images.count + 1) * sizeof(uint32_t))
+        self.memory = allocate(sizeof(Event) + (3 * self.images.count + 1) * sizeof(uint32_t))
         self.context = cast(pointer[Event], address_of(self.memory))  # what each new event starts from
         self.context.price = self.context.other_price = NO_PRICE
-        self.queue = cast(pointer[uint32_t], self.context + 1)
+        self.symbols = cast(pointer[uint32_t], self.context + 1)
+        self.queue = self.symbols + 2 * self.images.count
         self.queued = 0
         self.wall_clock = wall_clock
         self._take_over()
@@ -61,7 +61,7 @@ class Publisher:
         self.counters.channels = 0
         for number in range(self.counters.instruments):
             symbol: bytes = self.symbol(number)
-            self._symbol_entry(symbol, len(symbol)).value = number + 1
+            self._symbol_slot(symbol, len(symbol))[0] = number + 1
             self.set_listed(number, False)
             self.status(number).state = r.STATE_STALE
             self.restate(number, r.STATISTIC_RESET)
@@ -80,6 +80,13 @@ class Publisher:
         event.kind = kind
         event.instrument = instrument
         return event
+
+    def warm(self, events: pointer[Event], count: int64_t) -> None:
+        """Start loading what publishing these will need."""
+        self.books.warm(events, count)
+        for index in range(0 if self.books.max_orders else count):  # a quote nearly always changes its image
+            prefetch(self.images.rows + events[index].instrument * self.images.stride)
+            prefetch(self.images.rows + events[index].instrument * self.images.stride + 64)
 
     def publish(self, event: pointer[Event]) -> Outcome:
         """Apply an event and show it to readers. A book that it does not fit goes stale."""
@@ -201,7 +208,7 @@ class Publisher:
 
     def find(self, symbol: Bytes, length: int64_t) -> uint32_t:
         """NO_INSTRUMENT if the segment has never held the symbol."""
-        return self._symbol_entry(symbol, length).value - 1 if length <= SYMBOL_BYTES else NO_INSTRUMENT
+        return self._symbol_slot(symbol, length)[0] - 1 if length <= SYMBOL_BYTES else NO_INSTRUMENT
 
     def is_listed(self, symbol: Bytes, length: int64_t) -> bint:
         number = self.find(symbol, length)
@@ -212,12 +219,12 @@ class Publisher:
         if length > SYMBOL_BYTES:
             self.counters.out_of_range += 1
             return NO_INSTRUMENT
-        entry = self._symbol_entry(symbol, length)
-        is_new: bint = entry.value == 0
+        slot = self._symbol_slot(symbol, length)
+        is_new: bint = slot[0] == 0
         if is_new and self.counters.instruments == self.instruments.count:
             self.counters.instruments_full += 1
             return NO_INSTRUMENT
-        number: uint32_t = self.counters.instruments if is_new else entry.value - 1
+        number: uint32_t = self.counters.instruments if is_new else slot[0] - 1
         row = cast(pointer[Instrument], self.instruments.begin(number))
         if is_new:
             row.instrument = number
@@ -227,7 +234,7 @@ class Publisher:
         row.size_decimals = size_decimals
         self.set_listed(number, True)
         if is_new:
-            entry.value = number + 1
+            slot[0] = number + 1
             status = cast(pointer[Status], self.statuses.begin(number))
             status.instrument = number
             reset_status(status)
@@ -251,17 +258,16 @@ class Publisher:
     def status(self, instrument: uint32_t) -> pointer[Status]:
         return cast(pointer[Status], self.statuses.peek(instrument))
 
-    def _symbol_entry(self, symbol: Bytes, length: int64_t) -> pointer[Entry]:
-        key = digest(symbol, length)
-        collisions: uint32_t = 0
-        while True:
-            entry = self.symbols.find(key, collisions)
-            if entry.value == 0:
-                return entry
-            held = self.instrument(entry.value - 1)
-            if memcmp(held.symbol, symbol, length) == 0 and (length == SYMBOL_BYTES or held.symbol[length] == 0):
-                return entry
-            collisions += 1
+    def _symbol_slot(self, symbol: Bytes, length: int64_t) -> pointer[uint32_t]:
+        """In a table of instrument numbers plus one: the symbol's, or the empty slot where it would go."""
+        size: uint64_t = 2 * self.instruments.count
+        slot: uint64_t = mix(digest(symbol, length)) % size
+        while self.symbols[slot]:
+            held = cast(Bytes, self.instrument(self.symbols[slot] - 1).symbol)
+            if memcmp(held, symbol, length) == 0 and (length == SYMBOL_BYTES or held[length] == 0):
+                break
+            slot = (slot + 1) % size
+        return self.symbols + slot
 
     def set_listed(self, instrument: uint32_t, listed: bint) -> None:
         book = self.books.all + instrument

@@ -23,11 +23,11 @@ from fh.citrius.settings import CitriusFeed
 
 
 class Arbiter:
-    def __init__(self, settings: CitriusFeed, router: Router, channel: int) -> None:
+    def __init__(self, settings: CitriusFeed, router: Router, channel: int, hold_bytes: int) -> None:
         segment = router.publisher.segment
         self.router = router
         self.channel = channel
-        self.hold = Hold(settings.gap_buffer_bytes)
+        self.hold = Hold(hold_bytes)
         self.lines = LinePair(router.publisher, channel)
         self.line_counters = self.lines.counters
         self.stream = router.tracker.streams + self.channel

@@ -1,7 +1,9 @@
 """A Citrius feed with no I/O and no clock: datagrams in, books out. The receiver and replays both drive it."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from cython import cast, pointer
+from cython import address, cast, pointer
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.citrius.arbiter import Arbiter
 from cython.cimports.fh.citrius.decoder import Decoder
@@ -22,22 +24,19 @@ class Engine:
         self.router = Router(Decoder(settings, publisher), self.tracker)
         self.arbiters: list[Arbiter] = []
 
-    def add_channel(self, channel: Channel) -> None:
-        """Channels are numbered as they are added. Line 2n is channel n's A, and line 2n + 1 its B."""
-        number: int64_t = len(self.arbiters)
-        self.arbiters.append(Arbiter(self.settings, self.router, number))
-        ciphers = self.tracker.streams[number].ciphers
-        ciphers.book_id, ciphers.price, ciphers.size = (
-            channel.book_id_cipher,
-            channel.price_cipher,
-            channel.size_cipher,
-        )
-        self.tracker.streams[number].ciphers = ciphers
-        self.publisher.segment.region("lines")["address"][2 * number : 2 * number + 2] = [
-            str(channel.a),
-            str(channel.b or ""),
-        ]
-        self.publisher.counters.channels = number + 1
+    def set_channels(self, channels: Sequence[Channel]) -> None:
+        """Call once. Line 2n is channel n's A, and line 2n + 1 its B."""
+        addresses = self.publisher.segment.region("lines")["address"]
+        for number, channel in enumerate(channels):
+            self.arbiters.append(Arbiter(self.settings, self.router, number, self.settings.hold_bytes(len(channels))))
+            ciphers = address(self.tracker.streams[cast(int64_t, number)].ciphers)
+            ciphers.book_id, ciphers.price, ciphers.size = (
+                channel.book_id_cipher,
+                channel.price_cipher,
+                channel.size_cipher,
+            )
+            addresses[2 * number : 2 * number + 2] = str(channel.a), str(channel.b or "")
+        self.publisher.counters.channels = len(channels)
 
     def receive(self, line: int, datagram: bytes, ts: int) -> None:
         arbiter: Arbiter = self.arbiters[line // 2]

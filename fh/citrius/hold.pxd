@@ -12,9 +12,6 @@ ctypedef struct Held:
     uint8_t count
     uint8_t seen_twice
 
-cdef enum:
-    MAX_HELD = 8192
-
 @cython.final
 cdef class Hold:
     cdef object memory
@@ -24,6 +21,7 @@ cdef class Hold:
     cdef uint64_t written
     cdef uint64_t floor
     cdef int64_t count
+    cdef int64_t most
 
     cdef bint has_room(self, int64_t size) noexcept nogil
     cdef bint add(self, Held* held, Bytes block) noexcept nogil

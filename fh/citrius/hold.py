@@ -1,7 +1,7 @@
 """The blocks that wait behind a hole, sorted by number. Their bytes lie in a circular buffer."""
 
 from cython import bint, cast, pointer, sizeof
-from cython.cimports.fh.citrius.hold import MAX_HELD, Held
+from cython.cimports.fh.citrius.hold import Held
 from cython.cimports.fh.citrius.wire import past
 from cython.cimports.libc.stdint import int64_t, uint8_t
 from cython.cimports.libc.string import memcpy, memmove
@@ -10,14 +10,16 @@ from cython.cimports.ringbuf.native import Bytes, address_of
 from fh.book.memory import allocate
 
 MAX_DATAGRAM = 65536
+SMALL_DATAGRAM = 128
 
 
 class Hold:
     def __init__(self, capacity: int) -> None:
+        self.most = capacity // SMALL_DATAGRAM
         # A block that starts near the end runs on into the spare room, so that it stays in one piece.
-        self.memory = allocate(MAX_HELD * sizeof(Held) + capacity + MAX_DATAGRAM)
+        self.memory = allocate(self.most * sizeof(Held) + capacity + MAX_DATAGRAM)
         self.blocks = cast(pointer[Held], address_of(self.memory))
-        self.store = cast(pointer[uint8_t], self.blocks + MAX_HELD)
+        self.store = cast(pointer[uint8_t], self.blocks + self.most)
         self.capacity = capacity
         self.written = self.floor = self.count = 0
 
@@ -26,7 +28,7 @@ class Hold:
             self.floor = self.written
             for index in range(self.count):
                 self.floor = min(self.floor, self.blocks[index].position)
-        return self.count < MAX_HELD and self.written + size - self.floor <= self.capacity
+        return self.count < self.most and self.written + size - self.floor <= self.capacity
 
     def add(self, held: pointer[Held], block: Bytes) -> bint:
         """False if a block that holds the same messages is here already."""

@@ -17,7 +17,7 @@ class Listings:
         self.publisher = publisher
         self.memory = allocate(publisher.images.count * sizeof(Listing))
         self.all = cast(pointer[Listing], address_of(self.memory))
-        self.ids = HashMap(publisher.images.count * 2)
+        self.ids = HashMap(publisher.images.count * 3 // 2 + 1)
         self.named = HashMap(2 * (len(settings.symbols) + len(settings.recover_first)) + 1)
         self.filtered = bool(settings.symbols)
         for reason, symbols in ((SELECTED, settings.symbols), (URGENT, settings.recover_first)):

@@ -26,8 +26,7 @@ def run_receiver(worker: Worker) -> None:
         receiver = Receiver(engine, worker.controls + ([session.fileno()] if session else []), spin=settings.spins)
 
         def listen(channels: list[Channel]) -> None:
-            for channel in channels:
-                engine.add_channel(channel)
+            engine.set_channels(channels)
             sockets = open_lines(settings, channels)
             for number, line in sockets.items():
                 publisher.segment.region("lines")["receive_buffer"][number] = receive_buffer(line)

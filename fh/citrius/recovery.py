@@ -4,11 +4,11 @@ Times are in seconds on a monotonic clock; `ts` is UTC nanoseconds, for stamping
 """
 
 import heapq
+from array import array
 from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
+from functools import partial
 
 from fh.citrius import link, rpc
 from fh.citrius.engine import Engine
@@ -20,6 +20,7 @@ from fh.units import printable
 MAX_IN_FLIGHT = 4
 TAKE_AT_ONCE = 512
 FIRST_DELAY, LONGEST_DELAY = 0.01, 2.0  # before a book is asked for again
+MEMORY = 5 * LONGEST_DELAY
 GRACE = 0.25  # for books that follow the reply which claimed to be the last
 CATALOG_PAUSE = 0.25
 CATALOG_REFRESH = 10.0  # while some of the symbols that we want are missing
@@ -60,10 +61,10 @@ class Recovery:
         self._last_request = engine.publisher.segment.generation % 256 << 24
         self._send_at = 0.0
 
-        self._queues: dict[tuple[bool, int], deque[int]] = defaultdict(deque)  # by (not urgent, channel)
+        self._queues: dict[tuple[bool, int], array[int]] = defaultdict(partial(array, "I"))  # by (not urgent, channel)
         self._resting: list[tuple[float, bool, int, int]] = []
-        self._asked_at = np.full(settings.capacities.max_instruments, -NEVER)
-        self._delays = np.zeros(settings.capacities.max_instruments, np.float32)
+        self._asked_at: dict[int, float] = {}  # recent requests
+        self._delays: dict[int, float] = {}  # of the books that have had to wait
 
         self._catalog = 0
         self._catalog_parts: deque[bytes] = deque()
@@ -90,8 +91,8 @@ class Recovery:
 
     def step(self, now: float) -> float:
         """Do a bounded piece of work. Returns how long the next can wait, if nothing new happens."""
-        for instrument, channel, urgent in self._snapshots.take_wanted(TAKE_AT_ONCE):
-            self._enqueue(instrument, channel, urgent, now)
+        for instrument, channel, urgent, request in self._snapshots.take_wanted(TAKE_AT_ONCE):
+            self._enqueue(instrument, channel, urgent, self._asked_at.get(request, -NEVER), now)
         if self._engine.tracker.wanted_count:
             return 0  # an urgent one may be among the rest
         for _ in range(TAKE_AT_ONCE):
@@ -126,11 +127,13 @@ class Recovery:
 
     # Asking
 
-    def _enqueue(self, instrument: int, channel: int, urgent: bool, now: float) -> None:
+    def _enqueue(self, instrument: int, channel: int, urgent: bool, asked_at: float, now: float) -> None:
         """A book that is wanted again soon after it was asked for waits, twice as long each time."""
-        asked_at, delay = self._asked_at.item(instrument), self._delays.item(instrument)
-        delay = 0 if now - asked_at > 4 * delay + GRACE else min(max(2 * delay, FIRST_DELAY), LONGEST_DELAY)
-        self._delays[instrument] = delay
+        delay = self._delays.pop(instrument, 0)
+        if now - asked_at > 4 * delay + GRACE:
+            delay = 0
+        else:
+            delay = self._delays[instrument] = min(max(2 * delay, FIRST_DELAY), LONGEST_DELAY)
         if asked_at + delay > now:
             heapq.heappush(self._resting, (asked_at + delay, not urgent, channel, instrument))
         else:
@@ -146,11 +149,14 @@ class Recovery:
         elif ready := [key for key in self._queues if self._snapshots.is_flowing(key[1])]:
             _, channel = key = min(ready, key=lambda key: key[0])
             queue = self._queues.pop(key)
-            instruments = [queue.popleft() for _ in range(min(len(queue), rpc.MAX_BOOKS))]
+            instruments = queue[: rpc.MAX_BOOKS].tolist()
+            del queue[: rpc.MAX_BOOKS]
             if queue:
                 self._queues[key] = queue  # now behind the other channels
             if book_ids := self._snapshots.ask(instruments, channel, number):
-                self._asked_at[instruments] = now
+                self._asked_at[number] = now
+                while now - next(iter(self._asked_at.values())) > MEMORY:
+                    del self._asked_at[next(iter(self._asked_at))]
                 self._requests[number] = _Request(channel, instruments, now + self._patience)
                 message = rpc.book_request(number, list(self._channels)[channel], book_ids)
         if message is not None:

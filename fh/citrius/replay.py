@@ -60,10 +60,8 @@ class CaptureReplay:
 
     def layout(self, *, lossless: bool) -> Layout:
         """One step may release all that is held, and change the state of every book."""
-        burst = (
-            4 * self.settings.capacities.max_instruments
-            + self.settings.gap_buffer_bytes * len(self.settings.lines) // 8
-        )
+        channels = len(self.settings.lines)
+        burst = 4 * self.settings.capacities.max_instruments + self.settings.hold_bytes(channels) * channels // 16
         return msgspec.structs.replace(
             self.settings, **({"event_ring": burst, "update_ring": burst} if lossless else {})
         ).layout()
@@ -74,8 +72,7 @@ class CaptureReplay:
     def run(self, publisher: Publisher) -> Iterator[int]:
         """Yields the capture's time before each datagram, and once more at the end."""
         engine = Engine(self.settings, publisher)
-        for channel in self.settings.lines:
-            engine.add_channel(channel)
+        engine.set_channels(self.settings.lines)
         ts = ticked_at = 0
         for ts, destination, payload in self._datagrams:
             line = self._line(destination, payload)

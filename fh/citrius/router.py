@@ -125,7 +125,7 @@ class Router:
     def _route(self, count: int64_t, stream: pointer[Stream]) -> None:
         self.publisher.context.seq = stream.last
         if count > 1 and (self.counters.instruments > CACHED_BOOKS or self.publisher.books.resting > CACHED_ORDERS):
-            self.publisher.books.warm(self.batch, count)
+            self.publisher.warm(self.batch, count)
         self.tracker.route(self.batch, count, stream)
 
     def _administer(self, channel: uint8_t, message: Bytes) -> None:

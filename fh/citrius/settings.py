@@ -25,7 +25,7 @@ class BookServer(Settings, kw_only=True, frozen=True):
     password: Secret
     local_address: IPv4Address | None = None
     timeout: Seconds = 5.0
-    requests_per_second: Annotated[float, Meta(gt=0)] = 200.0
+    requests_per_second: Annotated[float, Meta(gt=0)] = 500.0
 
     def check_secret(self, key: str, value: str) -> None:
         if len(value.encode()) > CREDENTIAL_BYTES:
@@ -87,7 +87,7 @@ class CitriusFeed(FeedSettings, kw_only=True, frozen=True):
     participant_quotes: bool = False
     recover_first: tuple[str, ...] = ()
     gap_timeout: Seconds = 0.01
-    gap_buffer_bytes: Annotated[int, Meta(ge=1 << 16, le=1 << 30)] = 3 << 19
+    gap_buffer_bytes: Annotated[int, Meta(ge=1 << 16, le=1 << 30)] | None = None
     silence_timeout: Seconds = 30.0
     recovery_buffer: Count = 1 << 19
     receive_buffer_bytes: Annotated[int, Meta(ge=1, le=1 << 29)] = RECEIVE_BUFFER_BYTES
@@ -119,6 +119,10 @@ class CitriusFeed(FeedSettings, kw_only=True, frozen=True):
             getattr(channel, key) or getattr(self, key) for key in (f"interface_{side}", f"sender_{side}")
         )
         return getattr(channel, side) and Line(getattr(channel, side), interface, sender)
+
+    def hold_bytes(self, channels: int) -> int:
+        """For each. What one core can take in a gap's time is bounded, so many channels need less apiece."""
+        return self.gap_buffer_bytes or min(4 << 20, max(1 << 17, (12 << 20) // channels))
 
     @property
     def single_venue(self) -> bool:

@@ -42,8 +42,8 @@ class Snapshots:
     def is_flowing(self, channel: int) -> bool:
         return self.tracker.streams[channel].flowing and not self.tracker.streams[channel].misnumbered
 
-    def take_wanted(self, limit: int) -> list[tuple[int, int, bool]]:
-        """Books that need a snapshot, each with its channel and whether it is urgent."""
+    def take_wanted(self, limit: int) -> list[tuple[int, int, bool, int]]:
+        """Books that need a snapshot, each with its channel, whether it is urgent, and its last request."""
         count: int64_t = min(limit, self.tracker.wanted_count)
         self.tracker.wanted_count -= count
         taken = []
@@ -51,7 +51,7 @@ class Snapshots:
             instrument = self.tracker.wanted[self.tracker.wanted_count + index]
             listing = self.listings.all + instrument
             listing.wanted = False
-            taken.append((instrument, listing.channel, listing.urgent != 0))
+            taken.append((instrument, listing.channel, listing.urgent != 0, listing.request))
         return taken
 
     def ask(self, instruments: list[int], channel: int, request: int) -> list[int]:

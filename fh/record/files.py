@@ -78,7 +78,7 @@ class StreamWriter:
         self.size = 0
         self._pending = io.BytesIO()
         schema = pa.record_batch(columns).schema.with_metadata({"fh": msgspec.json.encode(facts)})
-        options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
+        options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
         self._encoder = pa.ipc.new_stream(self._pending, schema, options=options)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -23,7 +23,7 @@ def traded(rig):
 def test_any_mix_of_loss_duplication_and_reordering(seed, loss_a, loss_b, duplication, reordering, first):
     """Whatever came on either line is delivered once and in order, and the rest is declared lost."""
     rng = random.Random(seed)
-    rig = Rig()
+    rig = Rig(gap_buffer_bytes=1 << 18)
     rig.block(A, first, START, describe())
     arrivals, carried = [], set()
     for line, loss in ((A, loss_a), (B, loss_b)):

@@ -49,8 +49,7 @@ class Rig:
         self.settings = small_settings(**settings)
         segment = Segment.private(self.settings.layout())
         self.engine = Engine(self.settings, self.settings.publisher(segment, wall_clock=False))
-        for channel in () if self.settings.book_server else self.settings.lines:
-            self.engine.add_channel(channel)
+        self.engine.set_channels(self.settings.lines)
         self.feed = fh.Feed("rig", segment)
         self.events, self.updates = self.feed.events(), self.feed.updates()
         self.now = NOON
@@ -119,7 +118,7 @@ class ServedRig(Rig):
     def __init__(self, **settings):
         super().__init__(book_server=SERVER, quote_source="tvitch", lines=(), **settings)
         self.sent = []
-        self.recovery = Recovery(self.settings, self.engine, self.sent.append, lambda c: self.engine.add_channel(*c))
+        self.recovery = Recovery(self.settings, self.engine, self.sent.append, self.engine.set_channels)
         self.relay = Relay(self.settings, self.packet)
         self.relay.descriptions = [rpc.Description(rpc.FeedKind.of(self.settings), self.FEED_ID, CHANNEL)]
         self.relay.on_login()

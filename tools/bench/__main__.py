@@ -20,13 +20,15 @@ def main() -> None:
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
     figures: list[Figure] = []
-    for group in arguments.groups or GROUPS:
-        Console(stderr=True).print(f"measuring {group}", style="dim")
-        figures += importlib.import_module(f"tools.bench.{group}").measure()
-    rows = table("key", "ours", "against", "ratio", "target", "", left=1)
-    for figure in figures:
-        rows.add_row(*figure.cells())
-    Console(width=130, markup=False).print(rows)
+    try:
+        for group in arguments.groups or GROUPS:
+            Console(stderr=True).print(f"measuring {group}", style="dim")
+            figures += importlib.import_module(f"tools.bench.{group}").measure()
+    finally:
+        rows = table("key", "ours", "against", "ratio", "target", "", left=1)
+        for figure in figures:
+            rows.add_row(*figure.cells())
+        Console(width=130, markup=False).print(rows)
     if arguments.json:
         print(json.dumps({figure.key: figure.as_json() for figure in figures}))
 

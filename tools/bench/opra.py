@@ -20,6 +20,7 @@ from tools.bench.rigs import engine_rig, handler, rate_of, wait_for
 from tools.bench.server import BookServer, Snapshots
 
 SERIES, CHANNELS, QUOTES = 1_500_000, 96, 4_800_000
+ROOM = 1_550_000
 NAMES = np.array([f"R{number // 300:<5}270115C{number % 300:08}" for number in range(SERIES)], "S32")
 
 
@@ -54,7 +55,7 @@ def quote_rate() -> float:
     opening, steady = interleave(openings), interleave(quotes)
 
     def run() -> float:
-        with engine_rig(CHANNELS, format="nbbo", instrument="options") as (engine, feed):
+        with engine_rig(CHANNELS, format="nbbo", instrument="options", max_instruments=ROOM) as (engine, feed):
             rate_of(engine, opening)
             rate = rate_of(engine, steady)
             check_bids(feed, sizes)
@@ -65,7 +66,7 @@ def quote_rate() -> float:
 
 
 def cold_start() -> Iterator[Figure]:
-    """From starting `fh run` at noon to every book live, with the default settings."""
+    """From starting `fh run` at noon to every book live, with every setting but the capacity at its default."""
     numbers = np.arange(SERIES)
     columns = {"side": np.full(SERIES, m.WireSide.BUY), "size": 1 + numbers, "price": np.full(SERIES, 10_000)}
     kind = rpc.FeedKind(rpc.QUOTE_SOURCES["opra"], rpc.INSTRUMENTS["options"], rpc.FORMATS["nbbo"])
@@ -73,7 +74,7 @@ def cold_start() -> Iterator[Figure]:
     heartbeat = m.pack_block(SOURCE, 100, SENT, [m.HEARTBEAT.pack()], m.Transmission.UNSEQUENCED)
     with server.serving() as tables, pinned(READER_CPU), socket.socket(type=socket.SOCK_DGRAM) as sender:
         began = time.perf_counter()
-        with handler(f"{tables}cpu = {WRITER_CPU}") as market:
+        with handler(f"{tables}cpu = {WRITER_CPU}\nmax_instruments = {ROOM}") as market:
             feed = market["feed"]
             yield Figure("opra_start", time.perf_counter() - began, "s")
 

@@ -33,8 +33,7 @@ def engine_rig(channels: int = 1, **options: object) -> Iterator[tuple[Engine, f
     try:
         with closing(settings.publisher(Segment.create(name, settings.layout()))) as publisher:
             engine = Engine(settings, publisher)
-            for line in lines:
-                engine.add_channel(line)
+            engine.set_channels(lines)
             yield engine, fh.Feed("feed", Segment.open(name, FORMAT_VERSION))
     finally:
         segments.remove(name)
