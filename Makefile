@@ -3,7 +3,7 @@ BIN := .venv/bin
 DECLARED := $(filter-out fh/native_records.pxd,$(shell find fh ringbuf -name '*.pxd'))
 COMPILED := $(DECLARED) $(wildcard $(DECLARED:.pxd=.py)) ringbuf/native.h fh/records.py fh/enums.py setup.py
 
-.PHONY: install demo test lint bench clean
+.PHONY: install demo test lint bench fuzz clean
 
 install: .venv/built
 
@@ -40,6 +40,15 @@ bench: install .venv/peers
 		rm -rf .venv-aeron; \
 	done
 	touch $@
+
+# In a copy of the tree, so that the ordinary build stays as it is.
+fuzz: install
+	mkdir -p build/sanitized
+	tar -c --exclude '*.so' fh ringbuf tests tools setup.py pyproject.toml README.md | tar -xC build/sanitized
+	cd build/sanitized && FH_CFLAGS='-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all' \
+		$(CURDIR)/$(BIN)/python setup.py --quiet build_ext --inplace
+	cd build/sanitized && LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 \
+		PYTHONMALLOC=malloc $(CURDIR)/$(BIN)/python -m tools.fuzz $(ARGS)
 
 clean:
 	rm -rf build .venv/built fh/native_records.pxd

@@ -49,7 +49,7 @@ def extensions() -> list[Extension]:
             include_dirs=[".", np.get_include()],
             depends=["ringbuf/native.h"],
             define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
-            extra_compile_args=["-O3", "-g0", "-fno-strict-aliasing", "-fno-plt", *extra],
+            extra_compile_args=["-O3", "-g0", "-fno-strict-aliasing", "-fwrapv", "-fno-plt", *extra],
             extra_link_args=extra,
         )
         for source in sources

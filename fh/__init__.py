@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fh.enums import (
+    BarUnit,
     Cross,
     ExtendedHours,
     Flag,
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
 __all__ = [
     "NO_INSTRUMENT",
     "NO_PRICE",
+    "BarUnit",
     "Book",
     "Cross",
     "Cursor",

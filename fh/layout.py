@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from fh import records
+from fh.errors import Error
 from ringbuf.layout import Layout, Region, Shape
 
 FORMAT_VERSION = 1
@@ -44,6 +45,22 @@ def feed_layout(*, source: str, depth: int, instruments: int, events: int, updat
         "events": Region(Shape.RING, records.EVENT, _power_of_two(events)),
     }
     return Layout(FORMAT_VERSION, regions, {"source": source, "depth": depth})
+
+
+def check_feed_layout(name: str, found: Layout) -> None:
+    """Compiled readers trust a segment's sizes, so they must be ours. A later release may have added to it."""
+    try:
+        counts = {region: found.regions[region].count for region in ("books", "events", "updates")}
+        ours = feed_layout(
+            source=found.facts["source"], depth=found.facts["depth"], instruments=counts.pop("books"), **counts
+        )
+        for region, mine in ours.regions.items():
+            theirs = found.regions[region]
+            columns = theirs.dtype.descr[: len(mine.dtype)] if mine.shape is Shape.ARRAY else theirs.dtype.descr
+            if (theirs.shape, theirs.count, columns) != (mine.shape, mine.count, mine.dtype.descr):
+                raise KeyError(region)
+    except (KeyError, TypeError, ValueError) as error:
+        raise Error(f"{name} is damaged ({error} is not as it should be): restart its writer") from None
 
 
 def _power_of_two(at_least: int) -> int:

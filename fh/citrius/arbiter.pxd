@@ -26,12 +26,12 @@ cdef class Arbiter:
     cdef int64_t silence
     cdef bint heartbeat_is_last
 
-    cdef int64_t source  # these three are -1 for none
-    cdef int64_t retired
+    cdef int64_t source  # this and the next are -1 for none
     cdef int64_t claimant
     cdef int64_t claimed_at
     cdef int64_t witnesses
     cdef bint joined
+    cdef int64_t first_sent  # the vendor's time on the source's first block
     cdef int64_t heard_at
     cdef int64_t heard_sent  # the same moment, by the vendor's clock
     cdef int64_t advanced_at
@@ -45,7 +45,7 @@ cdef class Arbiter:
     cdef bint _is_sound(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef bint _takes_over(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef bint _has_rewound(self, Bytes block, int64_t size) noexcept nogil
-    cdef void _adopt(self, uint32_t source, int64_t ts) noexcept nogil
+    cdef void _adopt(self, Bytes block, int64_t ts) noexcept nogil
     cdef void _heartbeat(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef void _join(self, uint64_t seq, int64_t ts) noexcept nogil
     cdef void _wait(self, uint8_t line, uint64_t seq, Bytes block, int64_t size, int64_t ts) noexcept nogil

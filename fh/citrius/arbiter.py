@@ -36,8 +36,8 @@ class Arbiter:
         self.timeout = round(settings.gap_timeout * 1e9)
         self.silence = round(settings.silence_timeout * 1e9)
         self.heartbeat_is_last = settings.wire.heartbeat_number == "last"
-        self.source = self.retired = self.claimant = -1
-        self.claimed_at = self.heard_at = self.heard_sent = self.advanced_at = self.opened_at = 0
+        self.source = self.claimant = -1
+        self.claimed_at = self.heard_at = self.first_sent = self.heard_sent = self.advanced_at = self.opened_at = 0
         self.witnesses = self.behind = 0
         self.joined = False
 
@@ -54,7 +54,7 @@ class Arbiter:
             if not self._takes_over(line, block, size, ts):
                 counters.foreign += 1
                 return
-            self._adopt(big32(block + wire.AT_SOURCE), ts)
+            self._adopt(block, ts)
         self.heard_at, self.heard_sent = ts, big64(block + wire.AT_SENT)
         self.witnesses += 1 + is_start(block, size)
         if is_heartbeat(block, size):
@@ -75,7 +75,7 @@ class Arbiter:
                     self.lines.saw(line, seq, count, ts)
                 counters.duplicates += 1
                 return
-            self._adopt(self.source, ts)
+            self._adopt(block, ts)
         if not self._is_sound(line, block, size, ts):
             if is_original and self.joined:
                 self._wait(line, seq + 1, block, 0, ts)
@@ -155,10 +155,11 @@ class Arbiter:
             return False
         if self.witnesses < 2 or ts - self.heard_at > self.silence:
             return True
-        if source == self.retired:
-            return False
+        sent: int64_t = big64(block + wire.AT_SENT)
+        if past(sent, self.first_sent) < 0:
+            return False  # a straggler from before this source began
         # The identifier is a time of day, so tomorrow's may be the smaller.
-        later_by = past(big64(block + wire.AT_SENT), self.heard_sent)
+        later_by = past(sent, self.heard_sent)
         is_later: bint = later_by > (0 if is_start(block, size) else self.silence)
         if source < self.source and not self.stream.ended and not is_later:
             return False
@@ -175,11 +176,11 @@ class Arbiter:
         self.behind += REWIND_BLOCKS // 2 if is_start(block, size) else 1
         return self.behind >= REWIND_BLOCKS
 
-    def _adopt(self, source: uint32_t, ts: int64_t) -> None:
+    def _adopt(self, block: Bytes, ts: int64_t) -> None:
+        source: uint32_t = big32(block + wire.AT_SOURCE)
+        self.first_sent = big64(block + wire.AT_SENT)
         is_first: bint = self.source < 0
         if source != self.source:
-            if self.witnesses >= 2:
-                self.retired = self.source
             self.witnesses = 0
         self.source = self.counters.source = source
         self.counters.source_changes += not is_first
@@ -199,7 +200,7 @@ class Arbiter:
         if self.joined and self._offset(seq) < -1:
             if not self._has_rewound(block, size):
                 return
-            self._adopt(self.source, ts)
+            self._adopt(block, ts)
         if self.joined and self._offset(seq) <= 0:
             self.advanced_at = ts
             self._release(ts)

@@ -36,6 +36,7 @@ class Cursor:
         self._feed = feed
         self._name = name
         self._told = False
+        self._view_length = 0
         self._notices: np.ndarray | None = None
         self._enter(feed._current())
         if start == "oldest":

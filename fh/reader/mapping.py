@@ -11,6 +11,7 @@ from cython.cimports.libc.string import memcpy
 from cython.cimports.ringbuf.native import address_of, load_acquire
 from cython.cimports.ringbuf.table import Table
 
+from fh.layout import check_feed_layout
 from fh.records import NO_PRICE, STATUS_PRICES
 from ringbuf.segment import Segment
 
@@ -19,6 +20,7 @@ PATIENCE = 0.5
 
 class Mapping:
     def __init__(self, segment: Segment) -> None:
+        check_feed_layout(segment.name, segment.layout)
         self.segment = segment
         self.instruments = Table(segment, "instruments")
         self.images = Table(segment, "books")

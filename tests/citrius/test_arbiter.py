@@ -195,7 +195,8 @@ def test_yesterdays_stragglers_do_not_win_back_the_channel():
     rig.source, rig.seq = SOURCE - 1, 1
     rig.send(START, describe())
     for line in (A, B):
-        rig.block(line, 3, add(1), source=SOURCE)
+        for source in (SOURCE, SOURCE + 5):
+            rig.datagram(line, m.pack_block(source, 1, rig.now - DAY, [START, describe(), add(1)]))
     assert (rig.state(), rig.book()["bids"]) == ("live", [])
 
 

@@ -9,7 +9,7 @@ from rich.console import Console
 from fh.cli.render import table
 from tools.bench.measure import Figure
 
-GROUPS = ("es", "books", "wire", "ring", "sustained", "recovery", "opra", "record", "bo", "rithmic")
+GROUPS = ("es", "books", "wire", "ring", "sustained", "recovery", "opra", "record", "scale", "bo", "rithmic")
 
 
 def main() -> None:

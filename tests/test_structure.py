@@ -1,0 +1,60 @@
+"""What the docs say of the tree, held against the tree."""
+
+import re
+from enum import Enum
+from pathlib import Path
+
+import msgspec
+import pytest
+
+import fh
+from fh import config, enums, records
+from fh.citrius.settings import BookServer, Channel, Wire
+
+ROOT = Path(__file__).parents[1]
+RECORDS = {"records", "enums", "layout", "errors", "units", "constants", "native_records"}
+SHARED = RECORDS | {"book", "session", "settings", "worker", "extras", "tables", "capture"}
+MAY_IMPORT = {
+    "ringbuf": set(),
+    "fh/book": RECORDS | {"book"},
+    "fh/reader": RECORDS | {"reader"},
+    "fh/session": SHARED,
+    **{f"fh/{vendor}": SHARED | {vendor} for vendor in config.SOURCES},
+}
+
+
+def documented(*pages):
+    return set(re.findall(r"\w+", "".join((ROOT / "docs" / page).read_text() for page in pages)))
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_imports_keep_to_their_layers(folder):
+    text = "".join(path.read_text() for pattern in ("*.py", "*.pxd") for path in (ROOT / folder).glob(pattern))
+    pattern = r"^\s*(?:from|import) (?:cython\.cimports\.)?fh(?:\.| c?import )(\w+)"
+    assert text
+    assert set(re.findall(pattern, text, re.MULTILINE)) <= MAY_IMPORT[folder]
+
+
+@pytest.mark.parametrize("source", config.SOURCES)
+def test_every_setting_is_documented(source):
+    tables = [config.SOURCES[source], *((BookServer, Channel, Wire) if source == "citrius" else ())]
+    keys = {field.name for table in tables for field in msgspec.structs.fields(table)}
+    assert keys <= documented("configuration.md", f"{source}.md")
+
+
+def test_every_field_and_counter_is_documented():
+    for dtype in (records.INSTRUMENT, records.image_dtype(1), records.STATUS, records.EVENT):
+        assert f"`{'`'.join(dtype.names)}`" in re.sub(r"`[,;][^`]*`", "`", (ROOT / "docs/layout.md").read_text())
+    for dtype in (records.COUNTERS, records.CHANNEL_COUNTERS, records.LINE_COUNTERS):
+        assert set(dtype.names) <= documented("operations.md")
+
+
+def test_every_enum_is_public():
+    defined = {name for name, value in vars(enums).items() if isinstance(value, type) and issubclass(value, Enum)}
+    assert defined - {"IntEnum", "IntFlag"} <= set(fh.__all__)
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

@@ -1,0 +1,111 @@
+"""A vendor's session joined to its simulator in memory, and then fed damaged copies of what that sent."""
+
+import itertools
+import random
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import fh
+from fh import config as configs
+from fh.session.feed import FeedSession
+from fh.session.protocol import SessionError
+from fh.settings import Address
+from fh.sim.check import differences
+from fh.sim.vendors import VENUES
+from fh.sim.venue import Peer, Plan
+from ringbuf.segment import Segment
+from tools.fuzz.mutation import check_sound, mutate
+
+TURN = 0.02
+SMALL = {"max_instruments": 64, "max_orders": 2000, "max_levels": 2000, "event_ring": 1024, "update_ring": 1024}
+
+
+class Wired:
+    def __init__(self, source: str, make_session: Callable[..., FeedSession], seed: int, **changes: object) -> None:
+        ports = itertools.count(1)
+        with tempfile.NamedTemporaryFile("w") as file:
+            print(
+                'name = "x"', VENUES[source].demo_config(lambda: Address("127.0.0.1", next(ports))), sep="\n", file=file
+            )
+            file.flush()
+            ((self.name, settings),) = configs.load(Path(file.name)).feeds.items()
+        settings = type(settings)(
+            **{key: getattr(settings, key) for key in settings.__struct_fields__} | SMALL | changes
+        )
+        self.venue = VENUES[source]({self.name: settings}, Plan(seed, rate=1.5 / TURN))
+        self.listeners = self.venue.listeners()
+        publisher = settings.publisher(Segment.private(settings.layout()), wall_clock=False)
+        self.feed, self.session = fh.Feed(self.name, publisher.segment), make_session(settings, publisher)
+        self.peer: Peer | None = None
+        self.now = 1_797_613_200.0
+
+    def turn(self) -> bytes:
+        """Returns what the server sent."""
+        self.now += TURN
+        data = b""
+        try:
+            if self.peer is None:
+                if (accept := self.listeners.get(self.session.endpoint().address)) is None:
+                    raise SessionError("a damaged redirect leads nowhere")
+                self.peer = accept()
+                self.session.on_connect(self.now)
+            self.session.on_tick(self.now)
+            if self.session.outgoing:
+                self.peer.on_data(bytes(self.session.outgoing), self.now)
+                self.session.outgoing.clear()
+            list(self.venue.advance(self.now))
+            self.peer.on_tick(self.now)
+            if data := bytes(self.peer.outgoing):
+                self.peer.outgoing.clear()
+                self.session.on_data(data, int(self.now * 1e9), self.now)
+            if self.peer.closing:
+                raise SessionError("closed")
+        except SessionError as error:
+            self.hang_up(error)
+        return data
+
+    def hang_up(self, error: SessionError) -> None:
+        if self.peer is not None:
+            self.peer.closed = True
+        self.session.outgoing.clear()
+        self.session.on_disconnect(error)
+        self.session.established, self.peer = False, None
+
+    def turn_until(self, condition: Callable[[], object]) -> None:
+        for _ in range(20_000):
+            if condition():
+                return
+            self.turn()
+        raise AssertionError(f"the session did not recover: {differences(self.feed, self.venue.expected(self.name))}")
+
+
+def fuzz_session(wired: Wired, rng: random.Random, header_bytes: int = 0) -> Iterator[None]:
+    """With `header_bytes`, most damage spares a frame's header and length, and the next frame follows regardless."""
+    corpus = [data[:2000] for data in (wired.turn() for _ in range(150)) if data]
+    wired.venue.trading = False
+    session = wired.session
+    with suppress(GeneratorExit):
+        for count in itertools.count():
+            is_inside = header_bytes and rng.random() < 0.998
+            data = mutate(
+                rng, rng.choice(corpus[4 * bool(is_inside) :]), start=header_bytes * is_inside, resize=not is_inside
+            )
+            try:
+                session.on_data(data, 1, wired.now)
+                if count % 200 == 199:
+                    check_sound(wired.feed)
+                    raise SessionError("damaged books ignore what comes, so start afresh")
+            except SessionError as error:
+                assert str(error).isprintable()
+                if is_inside and count % 200 != 199 and header_bytes:
+                    yield
+                    continue
+                wired.hang_up(error)
+                wired.turn_until(lambda: session.established)
+                for _ in range(3):
+                    wired.turn()
+            yield
+    wired.hang_up(SessionError("the end"))
+    wired.turn_until(lambda: not differences(wired.feed, wired.venue.expected(wired.name)))
