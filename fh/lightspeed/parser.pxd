@@ -1,0 +1,45 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+
+from fh.book.publisher cimport SYMBOL_BYTES, Publisher
+from fh.lightspeed.clock cimport EasternClock
+from fh.lightspeed.fields cimport MAX_FIELDS, Field
+from fh.native_records cimport Counters, Event
+from ringbuf.native cimport Bytes
+
+cdef enum:
+    MAX_LINE = 4096
+    ECN_BYTES = 4
+
+# One instrument, on one connection.
+ctypedef struct Subscription:
+    uint8_t participant  # 0 if it has not been subscribed
+    uint8_t answered
+
+@cython.final
+cdef class Parser:
+    cdef object memory
+    cdef object listener
+    cdef Publisher publisher
+    cdef Counters* counters
+    cdef EasternClock clock
+    cdef Subscription* subscriptions
+    cdef bytes partial
+    cdef uint64_t seed
+    cdef Field fields[MAX_FIELDS]
+    cdef uint8_t symbol[SYMBOL_BYTES]
+    cdef bint malformed  # the line in hand is
+
+    cdef int _line(self, Bytes line, int64_t length) except -1
+    cdef int _book_line(self, uint8_t letter) except -1
+    cdef int _apply(self, Event* event) except -1
+    cdef void _read_order(self, Event* event, uint8_t letter) noexcept nogil
+    cdef void _read_trade(self, Event* event) noexcept nogil
+    cdef void _arca_imbalance(self) noexcept nogil
+    cdef void _inet_imbalance(self) noexcept nogil
+    cdef void _publish_imbalance(self, Event* event, Event* detail, const char* ecn) noexcept nogil
+    cdef int64_t _spell(self, Field ticker, const char* ecn) noexcept nogil
+    cdef int64_t _number(self, Field field) noexcept nogil
+    cdef int64_t _price(self, Field field) noexcept nogil
+    cdef int64_t _time(self, Field field, bint is_past) noexcept nogil
+    cdef void _read_imbalance(self, Event* event, Field field) noexcept nogil
