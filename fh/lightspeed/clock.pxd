@@ -8,7 +8,8 @@ cdef enum:
 
 @cython.final
 cdef class EasternClock:
-    cdef int64_t hours[24][READINGS]  # the UTC milliseconds at which each hour of the clock may have begun
+    cdef object memory
+    cdef int64_t* hours  # the UTC milliseconds at which each hour of the clock may have begun
     cdef int64_t now
     cdef int64_t day_start
     cdef int64_t day_end

@@ -3,9 +3,12 @@
 from datetime import date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
-from cython import bint
+from cython import bint, cast, pointer, sizeof
 from cython.cimports.fh.lightspeed.clock import HOUR_MS, READINGS, SKEW_MS
 from cython.cimports.libc.stdint import INT64_MAX, int64_t
+from cython.cimports.ringbuf.native import address_of
+
+from fh.book.memory import allocate
 
 EASTERN = ZoneInfo("America/New_York")
 
@@ -22,6 +25,8 @@ def _start_of(day: date, hour: int, fold: int) -> int:
 
 class EasternClock:
     def __init__(self) -> None:
+        self.memory = allocate(24 * READINGS * sizeof(int64_t))
+        self.hours = cast(pointer[int64_t], address_of(self.memory))
         self.now = self.day_start = self.day_end = 0
 
     def advance(self, ts_recv: int64_t) -> bint:
@@ -34,7 +39,9 @@ class EasternClock:
         self.day_start, self.day_end = _start_of(today, 0, 0), _start_of(today + timedelta(1), 0, 0)
         for hour in range(24):
             for reading in range(READINGS):
-                self.hours[hour][reading] = _start_of(today + timedelta(reading // 2 - 1), hour, reading % 2)
+                self.hours[hour * READINGS + reading] = _start_of(
+                    today + timedelta(reading // 2 - 1), hour, reading % 2
+                )
         return is_new_day
 
     def to_utc(self, stamp: int64_t, is_past: bint) -> int64_t:
@@ -44,7 +51,7 @@ class EasternClock:
         nearest: int64_t = 0
         least: int64_t = INT64_MAX
         for reading in range(READINGS):
-            moment: int64_t = self.hours[stamp // HOUR_MS][reading] + stamp % HOUR_MS
+            moment: int64_t = self.hours[stamp // HOUR_MS * READINGS + reading] + stamp % HOUR_MS
             distance: int64_t = max(moment - self.now, self.now - moment)
             if distance < least and not (is_past and moment > self.now + SKEW_MS):
                 nearest, least = moment, distance

@@ -1,9 +1,9 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
-from fh.book.publisher cimport SYMBOL_BYTES, Publisher
+from fh.book.publisher cimport Publisher
 from fh.lightspeed.clock cimport EasternClock
-from fh.lightspeed.fields cimport MAX_FIELDS, Field
+from fh.lightspeed.fields cimport Field
 from fh.native_records cimport Counters, Event
 from ringbuf.native cimport Bytes
 
@@ -26,9 +26,9 @@ cdef class Parser:
     cdef Subscription* subscriptions
     cdef bytes partial
     cdef uint64_t seed
-    cdef Field fields[MAX_FIELDS]
-    cdef uint8_t symbol[SYMBOL_BYTES]
-    cdef bint malformed  # the line in hand is
+    cdef Field* fields  # of the line in hand
+    cdef uint8_t* symbol
+    cdef bint malformed
 
     cdef int _line(self, Bytes line, int64_t length) except -1
     cdef int _book_line(self, uint8_t letter) except -1

@@ -15,6 +15,7 @@ from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
 from cython.cimports.fh.lightspeed.clock import EasternClock
 from cython.cimports.fh.lightspeed.fields import (
     MALFORMED,
+    MAX_FIELDS,
     Field,
     cross_of,
     is_name,
@@ -37,8 +38,11 @@ from fh.session.protocol import SessionError
 
 class Parser:
     def __init__(self, publisher: Publisher, listener: Any) -> None:
-        self.memory = allocate(publisher.instruments.count * sizeof(Subscription))
-        self.subscriptions = cast(pointer[Subscription], address_of(self.memory))
+        scratch = MAX_FIELDS * sizeof(Field) + SYMBOL_BYTES
+        self.memory = allocate(scratch + publisher.instruments.count * sizeof(Subscription))
+        self.fields = cast(pointer[Field], address_of(self.memory))
+        self.symbol = cast(pointer[uint8_t], self.fields + MAX_FIELDS)
+        self.subscriptions = cast(pointer[Subscription], self.symbol + SYMBOL_BYTES)
         self.listener = listener
         self.publisher = publisher
         self.counters = publisher.counters
@@ -156,7 +160,7 @@ class Parser:
         return 0
 
     def _read_order(self, event: pointer[Event], letter: uint8_t) -> None:
-        fields: pointer[Field] = self.fields
+        fields = self.fields
         event.side = side_of(fields[3])
         event.order_id = order_id_of(fields[4], self.seed)
         self.malformed |= event.side == r.SIDE_NONE or fields[4].length == 0
