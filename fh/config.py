@@ -16,12 +16,15 @@ from fh.bo.settings import BoFeed
 from fh.citrius.settings import BookServer, CitriusFeed
 from fh.errors import ConfigError, Error
 from fh.layout import NAME, NAME_RULE
+from fh.lightspeed.settings import LightspeedFeed
 from fh.rithmic.settings import RithmicFeed
 from fh.settings import Address, FeedSettings, Invalid, Secret, Settings, decode_text
 from fh.units import printable
 
 MAX_BYTES = 16 << 20
-SOURCES: dict[str, type[FeedSettings]] = {kind.source: kind for kind in (CitriusFeed, BoFeed, RithmicFeed)}
+SOURCES: dict[str, type[FeedSettings]] = {
+    kind.source: kind for kind in (CitriusFeed, LightspeedFeed, BoFeed, RithmicFeed)
+}
 
 F = TypeVar("F", bound=FeedSettings)
 

@@ -5,10 +5,16 @@ from fh.errors import Error
 from fh.sim.bo import BoVenue
 from fh.sim.citrius.venue import CitriusVenue
 from fh.sim.host import free_address
+from fh.sim.lightspeed import LightspeedVenue
 from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Plan, Venue
 
-VENUES: dict[str, type[Venue]] = {"citrius": CitriusVenue, "bo": BoVenue, "rithmic": RithmicVenue}
+VENUES: dict[str, type[Venue]] = {
+    "citrius": CitriusVenue,
+    "lightspeed": LightspeedVenue,
+    "bo": BoVenue,
+    "rithmic": RithmicVenue,
+}
 
 
 def all_faults() -> dict[str, str]:

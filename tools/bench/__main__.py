@@ -9,7 +9,20 @@ from rich.console import Console
 from fh.cli.render import table
 from tools.bench.measure import Figure
 
-GROUPS = ("es", "books", "wire", "ring", "sustained", "recovery", "opra", "record", "scale", "bo", "rithmic")
+GROUPS = (
+    "es",
+    "books",
+    "wire",
+    "ring",
+    "sustained",
+    "recovery",
+    "opra",
+    "record",
+    "scale",
+    "lightspeed",
+    "bo",
+    "rithmic",
+)
 
 
 def main() -> None:

@@ -19,6 +19,7 @@ from fh.citrius import messages as m
 from fh.citrius import rpc
 from fh.citrius.replay import decode_capture
 from fh.layout import FORMAT_VERSION
+from fh.lightspeed.session import LightspeedSession
 from fh.reader.report import feed_report
 from fh.rithmic.ticker import Ticker
 from fh.session.protocol import SessionError
@@ -140,6 +141,7 @@ def bo(rng: random.Random) -> Iterator[None]:
 TARGETS: dict[str, Callable[[random.Random], Iterator[None]]] = {
     "citrius": citrius_blocks,
     "book-server": book_server,
+    "lightspeed": lambda rng: fuzz_session(Wired("lightspeed", LightspeedSession, rng.randrange(1000)), rng),
     "bo": bo,
     "rithmic": lambda rng: fuzz_session(
         Wired("rithmic", Ticker, rng.randrange(1000), book=rng.choice(("orders", "levels", "top"))), rng, header_bytes=8
