@@ -44,6 +44,8 @@ class Soak:
         self.slow = [feed.events() for feed in self.market.values()]
         self.thaw_at: dict[psutil.Process, float] = {}
         for venue in host.venues:
+            # One action in a turn, so that every book that the venue passes through is remembered.
+            venue.due = partial(lambda due, now: min(1, due(now)), venue.due)
             for feed, channels in venue.channels.items() if isinstance(venue, CitriusVenue) else ():
                 for channel in channels:  # its blocks end anywhere, so every message counts
                     channel.on_message = partial(lambda feed, listing: self._remember(feed, listing.expected()), feed)

@@ -19,6 +19,7 @@ from ringbuf.segment import Segment
 from tools.fuzz.mutation import check_sound, mutate
 
 TURN = 0.02
+INPUTS_PER_LOGIN = 50
 SMALL = {"max_instruments": 64, "max_orders": 2000, "max_levels": 2000, "event_ring": 1024, "update_ring": 1024}
 
 
@@ -82,28 +83,26 @@ class Wired:
 
 
 def fuzz_session(wired: Wired, rng: random.Random, header_bytes: int = 0) -> Iterator[None]:
-    """With `header_bytes`, most damage spares a frame's header and length, and the next frame follows regardless."""
+    """A login costs far more than an input, so several inputs may follow one that would have ended the connection.
+
+    With `header_bytes`, most damage spares a frame's header and length, and so reaches what is inside.
+    """
     corpus = [data[:2000] for data in (wired.turn() for _ in range(150)) if data]
     wired.venue.trading = False
-    session = wired.session
     with suppress(GeneratorExit):
-        for count in itertools.count():
-            is_inside = header_bytes and rng.random() < 0.998
-            data = mutate(
-                rng, rng.choice(corpus[4 * bool(is_inside) :]), start=header_bytes * is_inside, resize=not is_inside
-            )
+        for count in itertools.count(1):
+            if header_bytes and count % INPUTS_PER_LOGIN:
+                data = mutate(rng, rng.choice(corpus[4:]), start=header_bytes, resize=False)
+            else:
+                data = mutate(rng, rng.choice(corpus))
             try:
-                session.on_data(data, 1, wired.now)
-                if count % 200 == 199:
-                    check_sound(wired.feed)
-                    raise SessionError("damaged books ignore what comes, so start afresh")
+                wired.session.on_data(data, 1, wired.now)
             except SessionError as error:
                 assert str(error).isprintable()
-                if is_inside and count % 200 != 199 and header_bytes:
-                    yield
-                    continue
-                wired.hang_up(error)
-                wired.turn_until(lambda: session.established)
+            if count % INPUTS_PER_LOGIN == 0:
+                check_sound(wired.feed)
+                wired.hang_up(SessionError("damaged books ignore what comes, so start afresh"))
+                wired.turn_until(lambda: wired.session.established)
                 for _ in range(3):
                     wired.turn()
             yield
