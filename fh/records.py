@@ -145,6 +145,7 @@ LINE_COUNTERS = np.dtype(
 )
 LAG = np.dtype([("b_after_a", "i4"), ("channel", "u4")])  # nanoseconds between the two copies of a block
 NOTICE = np.dtype([("text", "S4088")])  # what the source has to tell the operator, a line per problem
+CONNECTION_PROBLEM = "not connected: "  # opens a line that the session has logged itself
 
 STRUCTS = {
     "Event": EVENT,

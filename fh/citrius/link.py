@@ -9,6 +9,7 @@ from fh.citrius import rpc
 from fh.citrius.client import BookServerClient
 from fh.citrius.settings import Channel, CitriusFeed
 from fh.layout import MAX_CHANNELS
+from fh.records import CONNECTION_PROBLEM
 from fh.session.protocol import SessionError
 
 MAX_PACKET_BYTES = 1 << 17
@@ -47,7 +48,7 @@ class Relay(BookServerClient):
 
     def on_disconnect(self, error: SessionError) -> None:
         super().on_disconnect(error)
-        self._tell(DOWN + f"book server {error}".encode())
+        self._tell(DOWN + f"{CONNECTION_PROBLEM}book server {error}".encode())
 
     def _tell(self, standing: bytes) -> None:
         self._standing = standing

@@ -155,7 +155,7 @@ class _Demo:
             feeds.add_row(name, report["source"], render.state_text(report["state"]), *counts)
         return Group(
             "",
-            render.ladder(book_view(feed, SYMBOL), depth=5),
+            render.ladder(book_view(feed, SYMBOL), depth=3),
             "",
             render.lines_table(feed_report(feed)),
             "",

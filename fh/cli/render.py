@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 STATE_STYLES = {"live": "bold green", "syncing": "bold yellow", "stale": "bold red"}
+FACTS = {"last_price": "last", "volume": "volume", "trading_status": "status"}
 HEADLINE = (
     "pid",
     "state",
@@ -49,9 +50,7 @@ def ladder(book: dict[str, Any], depth: int | None = None) -> RenderableType:
     rows.columns[2].style, rows.columns[3].style = "green", "red"
     for bid, ask, _ in list(zip_longest(book["bids"], book["asks"], range(depth or 0)))[:depth]:
         rows.add_row(*reversed(cells(bid)), *cells(ask))
-    facts = "".join(
-        f"  {key.split('_')[0]} {book[key]}" for key in ("last_price", "volume", "trading_status") if key in book
-    )
+    facts = "".join(f"  {label} {book[key]}" for key, label in FACTS.items() if key in book)
     return Group(Text.assemble((book["symbol"], "bold"), "  ", state_text(book["state"]), facts), rows)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from fh.book.publisher import Publisher
 from fh.enums import State
-from fh.records import NO_INSTRUMENT
+from fh.records import CONNECTION_PROBLEM, NO_INSTRUMENT
 from fh.session.loop import Loop
 from fh.session.protocol import Retry, Session, SessionError
 from fh.units import printable
@@ -79,7 +79,7 @@ class FeedSession(Session):
     def on_disconnect(self, error: SessionError) -> None:
         self.publisher.set_all_stale()
         if error.retry is not Retry.NOW:
-            self.report("connection", str(error))
+            self.report("connection", f"{CONNECTION_PROBLEM}{error}")
 
     def resubscribe(self, symbol: str) -> None:
         """List a symbol, and subscribe to it afresh."""

@@ -4,6 +4,7 @@ import logging
 
 from fh.reader.feed import Feed
 from fh.reader.report import alarms, feed_report
+from fh.records import CONNECTION_PROBLEM
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +29,7 @@ class Watch:
                 log.warning("%s: %s (%s +%d)", name, meaning, counter, more)
                 self._counts[counter], self._logged_at[counter] = count, now
         for problem in report["problems"]:
-            if problem not in self._problems:
+            if problem not in self._problems and not problem.startswith(CONNECTION_PROBLEM):
                 log.warning("%s: %s", name, problem)
         self._problems = report["problems"]
         if report["state"] != self._state:

@@ -49,7 +49,7 @@ def test_status_check_fails_while_anything_is_not_live(trading, name):
     wait_until(lambda: instance.report("depth")["state"] == "stale")
     result = command("status", name, "--check")
     assert (result.returncode, result.stderr) == (1, "fh: depth is stale\n")
-    assert "problem: book server" in result.stdout
+    assert "problem: not connected: book server" in result.stdout
 
 
 def test_top_fits_a_small_terminal(trading, name, monkeypatch):

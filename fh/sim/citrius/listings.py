@@ -48,8 +48,8 @@ class Listing:
         self._price = rng.randrange(500, 40_000) * CENT
 
     def step(self, ts: int) -> bytes:
-        if self._rng.random() < 0.005:
-            halted = self.trading_status == TradingStatus.HALTED
+        halted = self.trading_status == TradingStatus.HALTED
+        if halted or self._rng.random() < 0.003:
             self.trading_status = TradingStatus.TRADING if halted else TradingStatus.HALTED
             return m.TRADING_STATUS.pack(book_id=self.book_id, status=self.trading_status, exchange_ts=ts)
         return self._trade_or_quote(ts)
