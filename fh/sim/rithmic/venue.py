@@ -22,10 +22,7 @@ class RithmicVenue(Venue):
         "rithmic-roll": "every product's front month rolls",
     }
     # `inject` knows these too. They are kept out of a plan, as the client takes seconds or minutes to recover.
-    SLOW_FAULTS: ClassVar[dict[str, str]] = {
-        "rithmic-silence": "the connections stay open, and carry nothing",
-        "rithmic-forced-logout": "the user logs in elsewhere",
-    }
+    # `inject` also takes rithmic-silence and rithmic-forced-logout, which outlast a demo or a soak run.
 
     def __init__(self, feeds: dict[str, RithmicFeed], plan: Plan) -> None:
         from fh.sim.rithmic.gateway import Gateway  # every command imports this module, and few need protobuf

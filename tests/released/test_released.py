@@ -1,0 +1,81 @@
+"""What users may depend on. Lines are added to surface.txt, and files to recording/; none is changed or removed.
+
+To add what is new: python -m tests.released.test_released
+"""
+
+import inspect
+from enum import Enum
+from pathlib import Path
+
+import msgspec
+import typer
+
+import fh
+from fh import config, layout, records
+from fh.citrius.settings import BookServer, Channel, Wire
+from fh.cli import app
+from fh.monitor import metrics
+from fh.playback.local import Replay
+from fh.reader.views import book_view
+from ringbuf.layout import ENTRY, HEADER
+from tests.support.citrius import add, started
+
+HERE = Path(__file__).parent
+
+
+def python_names():
+    for name, value in [(name, getattr(fh, name)) for name in fh.__all__] + [("replay()", Replay)]:
+        yield f"fh.{name}" + (f" = {value}" if isinstance(value, int) else "")
+        if inspect.isfunction(value):
+            yield from (f"fh.{name}({argument}=)" for argument in inspect.signature(value).parameters)
+        elif inspect.isclass(value) and issubclass(value, Enum):
+            yield from (f"fh.{name}.{key} = {member.value}" for key, member in value.__members__.items())
+        elif inspect.isclass(value):
+            yield from (f"fh.{name}.{key}" for key in vars(value) if not key.startswith("_"))
+
+
+def record_layouts():
+    dtypes = {name: dtype for name, dtype in vars(records).items() if hasattr(dtype, "fields")}
+    for name, dtype in (dtypes | {"HEADER": HEADER, "ENTRY": ENTRY, "IMAGE": records.image_dtype(3)}).items():
+        for field, (kind, offset) in dtype.fields.items():
+            if not field.startswith("reserved"):
+                yield f"format {layout.FORMAT_VERSION} {name}.{field}: {kind.base.str[1:]} x {kind.itemsize} at {offset}"
+
+
+def commands(command, path):
+    yield path
+    yield from (f"{path} {flag}" for option in command.params for flag in option.opts if flag.startswith("-"))
+    for name, child in getattr(command, "commands", {}).items():
+        yield from commands(child, f"{path} {name}")
+
+
+def surface():
+    yield from python_names()
+    yield from record_layouts()
+    yield from commands(typer.main.get_command(app), "$ fh")
+    for name, table in (config.SOURCES | {"book_servers": BookServer, "lines": Channel, "wire": Wire}).items():
+        yield from (f"config {name}.{field.name}" for field in msgspec.structs.fields(table))
+    rig = started()
+    rig.send(add(1))
+    report = rig.report | {"processes": {"receiver": {"restarts": 0}}}
+    for name, keys in (("book", rig.book()), ("status", report), ("channel", report["channels"][0]), ("line", rig.line(0))):
+        yield from (f"json {name}.{key}" for key in keys)
+    yield from (f"metric fh_{name} {sorted(labels)}" for name, _, labels, _ in metrics._feed(report))
+
+
+def test_nothing_is_lost_from_the_public_surface_or_added_by_accident():
+    assert set(surface()) == set((HERE / "surface.txt").read_text().splitlines())
+
+
+def test_a_recording_of_version_1_opens_whole():
+    market = fh.replay(HERE / "recording")
+    feed = market["lab"]
+    events = feed.events()
+    list(market.steps())
+    book = book_view(feed, "ACME")
+    assert (book["state"], book["volume"], events.backlog) == ("live", "42", 3)
+    assert (book["bids"], book["asks"]) == ([["10.01", "70", 1]], [["10.05", "100", 1]])
+
+
+if __name__ == "__main__":
+    (HERE / "surface.txt").write_text("\n".join(dict.fromkeys(surface())) + "\n")
