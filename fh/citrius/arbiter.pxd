@@ -31,7 +31,7 @@ cdef class Arbiter:
     cdef int64_t claimed_at
     cdef int64_t witnesses
     cdef bint joined
-    cdef int64_t first_sent  # the vendor's time on the source's first block
+    cdef int64_t day_began  # the vendor's time when a smaller source last took over
     cdef int64_t heard_at
     cdef int64_t heard_sent  # the same moment, by the vendor's clock
     cdef int64_t advanced_at

@@ -37,7 +37,7 @@ class Arbiter:
         self.silence = round(settings.silence_timeout * 1e9)
         self.heartbeat_is_last = settings.wire.heartbeat_number == "last"
         self.source = self.claimant = -1
-        self.claimed_at = self.heard_at = self.first_sent = self.heard_sent = self.advanced_at = self.opened_at = 0
+        self.claimed_at = self.heard_at = self.day_began = self.heard_sent = self.advanced_at = self.opened_at = 0
         self.witnesses = self.behind = 0
         self.joined = False
 
@@ -156,8 +156,8 @@ class Arbiter:
         if self.witnesses < 2 or ts - self.heard_at > self.silence:
             return True
         sent: int64_t = big64(block + wire.AT_SENT)
-        if past(sent, self.first_sent) < 0:
-            return False  # a straggler from before this source began
+        if sent < self.day_began:
+            return False  # a straggler from yesterday, however large its identifier
         # The identifier is a time of day, so tomorrow's may be the smaller.
         later_by = past(sent, self.heard_sent)
         is_later: bint = later_by > (0 if is_start(block, size) else self.silence)
@@ -171,14 +171,17 @@ class Arbiter:
 
     def _has_rewound(self, block: Bytes, size: int64_t) -> bint:
         """Whether old numbers keep coming on new blocks: then it is our place in the stream that is wrong."""
-        if self.stream.sent == 0 or past(big64(block + wire.AT_SENT), self.stream.sent) < SECOND:
+        # With nothing lost since the start, our place is right, unless this is another day with the same identifier.
+        margin: int64_t = self.silence if self.stream.intact else SECOND
+        if self.stream.sent == 0 or past(big64(block + wire.AT_SENT), self.stream.sent) < margin:
             return False
         self.behind += REWIND_BLOCKS // 2 if is_start(block, size) else 1
         return self.behind >= REWIND_BLOCKS
 
     def _adopt(self, block: Bytes, ts: int64_t) -> None:
         source: uint32_t = big32(block + wire.AT_SOURCE)
-        self.first_sent = big64(block + wire.AT_SENT)
+        if source < self.source and self.witnesses >= 2:
+            self.day_began = big64(block + wire.AT_SENT)
         is_first: bint = self.source < 0
         if source != self.source:
             self.witnesses = 0
@@ -198,9 +201,7 @@ class Arbiter:
         if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
             return
         if self.joined and self._offset(seq) < -1:
-            if not self._has_rewound(block, size):
-                return
-            self._adopt(block, ts)
+            return
         if self.joined and self._offset(seq) <= 0:
             self.advanced_at = ts
             self._release(ts)

@@ -165,6 +165,7 @@ class Snapshots:
     def _accepts(self, status: Bytes, size: int64_t, instrument: uint32_t) -> bint:
         listing = self.listings.all + instrument
         stream = self.tracker.streams + listing.channel
+        length = unpadded(status + 10, wire.WIRE_SYMBOL_BYTES)
         listing.through = big64(status + 62) - self.numbers_next
         if size < c.STATUS_BYTES + c.PARTICIPANT_BYTES * big16(status + 8):
             self.counters.malformed += 1
@@ -172,7 +173,7 @@ class Snapshots:
             self.counters.snapshots_refused += 1
         elif past(listing.through, listing.floor) < 0:
             self.counters.snapshots_too_old += 1
-        elif self.publisher.find(status + 10, unpadded(status + 10, wire.WIRE_SYMBOL_BYTES)) != instrument:
+        elif length and self.publisher.find(status + 10, length) != instrument:
             self.counters.snapshots_refused += 1  # the id came from another source's catalog
             self.tracker.forget(instrument, False)
         else:

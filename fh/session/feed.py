@@ -1,5 +1,6 @@
 """A session that is a whole feed: it subscribes to symbols and writes their books."""
 
+import time
 from collections.abc import Iterable
 
 from fh.book.publisher import Publisher
@@ -77,6 +78,7 @@ class FeedSession(Session):
         self.publisher.notify("\n".join(self._problems.values()))
 
     def on_disconnect(self, error: SessionError) -> None:
+        self.publisher.begin(time.time_ns())
         self.publisher.set_all_stale()
         if error.retry is not Retry.NOW:
             self.report("connection", f"{CONNECTION_PROBLEM}{error}")

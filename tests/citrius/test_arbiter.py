@@ -274,3 +274,28 @@ def test_one_silent_line_is_an_alarm_while_the_other_covers_for_it():
     assert f"line {CHANNEL.b} is silent" in rig.report["problems"][0]
     rig.heartbeat(B)
     assert rig.report["problems"] == []
+
+
+def test_a_larger_source_wins_even_if_its_clock_is_behind():
+    rig = started()
+    rig.datagram(A, m.pack_block(SOURCE + 1, 1, rig.now - DAY, [START, describe(), add(1)]))
+    assert (rig.state(), len(rig.book()["bids"])) == ("live", 1)
+
+
+def test_late_copies_and_unnumbered_heartbeats_with_fresh_stamps_are_no_rewind():
+    rig = started()
+    rig.send(add(1))
+    for _ in range(10):
+        rig.wait(2 * SECOND)
+        rig.block(B, 1, START, describe())
+        rig.heartbeat(seq=0)
+    assert (rig.state(), len(rig.book()["bids"]), rig.report["channels"][0]["source_changes"]) == ("live", 1, 0)
+
+
+def test_tomorrows_source_may_have_todays_identifier():
+    rig = started()
+    rig.send(add(1))
+    rig.wait(DAY)
+    rig.seq = 1
+    rig.send(START, describe())
+    assert (rig.state(), rig.book()["bids"]) == ("live", [])

@@ -58,7 +58,12 @@ def surface():
     rig = started()
     rig.send(add(1))
     report = rig.report | {"processes": {"receiver": {"restarts": 0}}}
-    for name, keys in (("book", rig.book()), ("status", report), ("channel", report["channels"][0]), ("line", rig.line(0))):
+    for name, keys in (
+        ("book", rig.book()),
+        ("status", report),
+        ("channel", report["channels"][0]),
+        ("line", rig.line(0)),
+    ):
         yield from (f"json {name}.{key}" for key in keys)
     yield from (f"metric fh_{name} {sorted(labels)}" for name, _, labels, _ in metrics._feed(report))
 
