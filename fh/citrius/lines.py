@@ -41,7 +41,7 @@ class LinePair:
             self.expected[line] = seq + count
         elif -BELIEVABLE_JUMP < past(seq, self.expected[1 - line]) < BELIEVABLE_JUMP:
             self.expected[line] = seq + count  # back from a long absence
-        if count == 0:
+        if count == 0 or not self.counters[1].address[0]:  # or there is no line B
             return
         first = self.sightings + seq % SIGHTINGS
         if first.seq != seq or first.ts == 0:

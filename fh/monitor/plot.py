@@ -20,6 +20,8 @@ def plot_percentiles(curves: Mapping[str, Callable[[float], float]], title: str,
         axes.plot(rarity, [curve(100 - 100 / one_in) for one_in in rarity], label=label.replace("$", r"\$"))
     axes.set(xscale="log", yscale="log", xlabel="percentile", ylabel="microseconds", title=title)
     axes.set_xticks(list(NINES), list(NINES.values()))
+    for set_formatter in (axes.yaxis.set_major_formatter, axes.yaxis.set_minor_formatter):
+        set_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "125" else "")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper", fontsize="small")
     try:

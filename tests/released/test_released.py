@@ -39,7 +39,8 @@ def record_layouts():
     for name, dtype in (dtypes | {"HEADER": HEADER, "ENTRY": ENTRY, "IMAGE": records.image_dtype(3)}).items():
         for field, (kind, offset) in dtype.fields.items():
             if not field.startswith("reserved"):
-                yield f"format {layout.FORMAT_VERSION} {name}.{field}: {kind.base.str[1:]} x {kind.itemsize} at {offset}"
+                place = f"{kind.base.str[1:]} x {kind.itemsize} at {offset}"
+                yield f"format {layout.FORMAT_VERSION} {name}.{field}: {place}"
 
 
 def commands(command, path):

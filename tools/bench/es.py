@@ -3,14 +3,13 @@
 import ctypes
 import json
 import resource
-import statistics
 from collections.abc import Iterator
 
 import numpy as np
 
 from fh.capture.udp import read_datagrams
 from fh.reader.views import book_view
-from tools.bench.measure import VECTORS, WRITER_CPU, Figure, check, pinned
+from tools.bench.measure import VECTORS, WRITER_CPU, Figure, check, medians, pinned
 from tools.bench.native import library
 from tools.bench.packing import Datagrams
 from tools.bench.rigs import engine_rig, rate_of
@@ -28,15 +27,20 @@ def measure() -> Iterator[Figure]:
     day = Datagrams(np.frombuffer(b"".join(datagram.payload for datagram in captured), np.uint8), index, MESSAGES)
     expected = json.loads((VECTORS / "es.final.jsonl").read_text())
 
-    def run() -> float:
-        with engine_rig() as (engine, feed):
+    def run(depth: int) -> float:
+        with engine_rig(depth=depth) as (engine, feed):
             rate = rate_of(engine, day)
             book = book_view(feed, expected["symbol"])
-            check(book["state"] == "live" and all(book[key] == expected[key] for key in expected), "the ES book")
+            check(
+                book["state"] == "live" and all(book[side] == expected[side][:depth] for side in ("bids", "asks")),
+                "the ES book",
+            )
             return rate
 
     with pinned(WRITER_CPU):
-        yield Figure("es_rate", statistics.median(run() for _ in range(7)), "msg/s", at_least=5e6)
+        deep, shallow = medians(lambda: run(10), lambda: run(1), rounds=9)
+    yield Figure("es_rate", deep, "msg/s", at_least=5e6)
+    yield Figure("es_rate_depth1", shallow, "msg/s")
     _, (few, _), (allocations, faults) = (_cost(day.data, index[:count]) for count in (300, 300, len(index)))
     yield Figure("es_allocations", allocations - few, "calls", at_most=0)
     yield Figure("es_page_faults", faults, "faults", at_most=0)

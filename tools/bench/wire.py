@@ -10,6 +10,8 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -17,6 +19,7 @@ import psutil
 import fh
 from fh.citrius import messages as m
 from fh.layout import feed_layout
+from fh.monitor.plot import plot_percentiles
 from fh.reader.report import market_report
 from fh.sim.host import free_address
 from ringbuf.layout import RING_HEAD_BYTES
@@ -26,6 +29,7 @@ from tools.bench.native import library
 from tools.bench.packing import SOURCE
 from tools.bench.rigs import connected, handler, lab_feed, wait_for
 
+PLOT = Path("build/wire.png")
 ROUNDS, SAMPLES = 15, 6000
 PERIOD_NS = 50_000
 PATIENCE = 1_000_000_000
@@ -98,6 +102,9 @@ def measure() -> Iterator[Figure]:
             time.sleep(0.05)  # for what it publishes on waking
             ours.append(time_round(cursor, line, datagrams))
             check(book.top().bid_size == first + SAMPLES - 1, "the last book")
+    PLOT.parent.mkdir(exist_ok=True)
+    curves = {"fh": partial(np.percentile, ours), "C relay": partial(np.percentile, theirs)}
+    plot_percentiles(curves, "From send() to a Python reader", PLOT)
     for key, percentile, limit in (("wire_p50", 50, 1.25), ("wire_p99", 99, 1.5), ("wire_p999", 99.9, None)):
         value, against = (float(np.median(np.percentile(side, percentile, axis=1))) for side in (ours, theirs))
         yield Figure(key, value, "µs", against, "C relay", at_most=limit)
