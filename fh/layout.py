@@ -56,7 +56,7 @@ def check_feed_layout(name: str, found: Layout) -> None:
         )
         for region, mine in ours.regions.items():
             theirs = found.regions[region]
-            columns = theirs.dtype.descr[: len(mine.dtype)] if mine.shape is Shape.ARRAY else theirs.dtype.descr
+            columns = theirs.dtype.descr[: len(mine.dtype.descr)] if mine.shape is Shape.ARRAY else theirs.dtype.descr
             if (theirs.shape, theirs.count, columns) != (mine.shape, mine.count, mine.dtype.descr):
                 raise KeyError(region)
     except (KeyError, TypeError, ValueError) as error:

@@ -26,7 +26,8 @@ ctypedef enum Outcome:
     LEVELS_FULL
 
 cdef enum:
-    EPOCH_MASK = (1 << 30) - 1
+    EPOCH_MASK = (1 << 26) - 1
+    SIZE_BITS = 36  # so that no level's total can overflow
 
 @cython.final
 cdef class Books:
@@ -54,6 +55,13 @@ cdef class Books:
 cdef inline bint has_changed(Book* book) noexcept nogil:
     return book.ladders[0].changed | book.ladders[1].changed
 
-# An order's mark is its book's epoch << 2 | its side.
+# An order's mark is its book's epoch << 6 | the top four bits of its size << 2 | its side.
 cdef inline bint rests(Book* book, Order* order) noexcept nogil:
-    return order.mark != 0 and order.mark >> 2 == book.epoch
+    return order.mark != 0 and order.mark >> 6 == book.epoch
+
+cdef inline int64_t size_of(Order* order) noexcept nogil:
+    return order.size | <int64_t>(order.mark >> 2 & 15) << 32
+
+cdef inline void rest(Book* book, Order* order, uint8_t side, int64_t size) noexcept nogil:
+    order.mark = book.epoch << 6 | size >> 32 << 2 | side
+    order.size = <uint32_t>size

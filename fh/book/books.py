@@ -13,10 +13,13 @@ from cython.cimports.fh.book.books import (
     LEVELS_FULL,
     ORDERS_FULL,
     OVERFILL,
+    SIZE_BITS,
     UNKNOWN_ORDER,
     Book,
     Outcome,
+    rest,
     rests,
+    size_of,
 )
 from cython.cimports.fh.book.levels import LAST_RANK, Levels
 from cython.cimports.fh.book.orders import Orders, bucket_of, find_order
@@ -147,7 +150,7 @@ class Books:
                 return
 
     def _add(self, book: pointer[Book], event: pointer[Event], order_id: uint64_t) -> Outcome:
-        if cast(uint8_t, event.side - SIDE_BID) > 1 or event.size >> 32:
+        if cast(uint8_t, event.side - SIDE_BID) > 1 or event.size >> SIZE_BITS:
             return INVALID_ORDER
         if self.resting == self.max_orders:
             return ORDERS_FULL
@@ -162,9 +165,8 @@ class Books:
             return LEVELS_FULL
         if order.mark == 0:  # or else it is a cleared order of the same id, and takes its place
             order = self.orders.insert(order_id, event.instrument)
-        order.mark = book.epoch << 2 | event.side
+        rest(book, order, event.side, event.size)
         order.price = event.price
-        order.size = event.size
         book.orders += 1
         self.resting += 1
         return APPLIED
@@ -176,13 +178,13 @@ class Books:
             return UNKNOWN_ORDER
         event.side = order.mark & 3
         event.other_price = order.price
-        event.other_size = order.size
+        event.other_size = size_of(order)
         if event.kind == KIND_DELETE:
-            event.price, event.size = order.price, order.size
+            event.price, event.size = order.price, event.other_size
         elif event.kind in (KIND_CANCEL, KIND_EXECUTE):
             event.price = order.price if event.price == NO_PRICE else event.price
             if 0 <= event.size < event.other_size:
-                order.size -= event.size
+                rest(book, order, event.side, event.other_size - event.size)
                 return self._change(book, event.side, order.price, -event.size, 0, False)
         self._change(book, event.side, order.price, -event.other_size, -1, False)
         self.orders.remove(link)

@@ -26,7 +26,7 @@ def add(order_id, price, size=1, side=Side.BID, instrument=0):
 
 def random_action(rng, book, prices, adding):
     order_id = rng.choice((rng.getrandbits(64), rng.getrandbits(20) << 40, len(book.orders))) or 1
-    price, size = rng.randint(-prices, prices), rng.randrange(4)
+    price, size = rng.randint(-prices, prices), rng.choice((0, 1, 2, 3, 2**32, 2**36 - 1))
     while order_id in book.orders:
         order_id += 1
     if not book.orders or rng.random() < adding:
@@ -114,7 +114,7 @@ def test_events_carry_the_side_and_price_that_the_wire_leaves_out():
         (add(1, 11), "duplicate_orders"),
         (event(Kind.EXECUTE, order_id=1, size=2), "overfills"),
         (add(2, 10, side=Side.NONE), "invalid_orders"),
-        (add(2, 10, size=2**62), "invalid_orders"),
+        (add(2, 10, size=2**36), "invalid_orders"),
         (add(2, 10, size=-1), "invalid_orders"),
     ],
 )
