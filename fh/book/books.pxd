@@ -28,6 +28,7 @@ ctypedef enum Outcome:
 cdef enum:
     EPOCH_MASK = (1 << 26) - 1
     SIZE_BITS = 36  # so that no level's total can overflow
+    FEW_ORDERS = 8192  # the levels of this many stay in the cache
 
 @cython.final
 cdef class Books:

@@ -9,6 +9,7 @@ from cython.cimports.fh.book.books import (
     APPLIED,
     DUPLICATE_ORDER,
     EPOCH_MASK,
+    FEW_ORDERS,
     INVALID_ORDER,
     LEVELS_FULL,
     ORDERS_FULL,
@@ -83,7 +84,7 @@ class Books:
             event = events + index
             likely[index] = bucket_of(self.orders, event.order_id, event.instrument)[0]
             prefetch(orders + likely[index])
-        for index in range(count):
+        for index in range(count if self.resting > FEW_ORDERS else 0):
             event = events + index
             order = orders + likely[index]
             prefetch(orders + order.next)

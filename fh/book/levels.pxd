@@ -15,6 +15,9 @@ cdef enum:
     LAST_RANK = 15
     ALL_RANKS = 0xFFFF
 
+cdef enum:
+    STRIDE = 12  # levels compared at once in a search
+
 cdef inline int64_t one_rank(int64_t rank, int64_t depth) noexcept nogil:
     return (rank < depth) << min(rank, LAST_RANK)
 

@@ -5,7 +5,7 @@ Every deep level is worse than every near one, and while there are deep levels t
 
 from cython import NULL, address, bint, cast, declare, pointer, sizeof
 from cython.cimports.fh.book.deep import DeepLevels, Level
-from cython.cimports.fh.book.levels import ALL_RANKS, Ladder, merge, one_rank, ranks_from
+from cython.cimports.fh.book.levels import ALL_RANKS, STRIDE, Ladder, merge, one_rank, ranks_from
 from cython.cimports.libc.stdint import int64_t, uint64_t
 from cython.cimports.libc.string import memmove
 from cython.cimports.ringbuf.native import address_of
@@ -29,6 +29,12 @@ class Levels:
         """Add to a level, or set it. False if there is no room for it."""
         near = ladder.near
         index: int64_t = cast(int64_t, ladder.count) - 1
+        better: int64_t = STRIDE
+        while index >= STRIDE and better == STRIDE:  # counted without a branch, as the place is all but random
+            better = 0
+            for step in range(STRIDE):
+                better += near[index - step].key > key
+            index -= better
         while index >= 0 and near[index].key > key:
             index -= 1
         rank: int64_t = ladder.count - 1 - index

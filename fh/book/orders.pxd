@@ -33,8 +33,12 @@ cdef class Orders:
     cdef void remove(self, uint32_t* link) noexcept nogil
     cdef void _split(self) noexcept nogil
 
+# Most venues count their ids up, so sixteen neighbours share a cache line of buckets.
+cdef inline uint64_t order_hash(Orders orders, uint64_t id, uint32_t instrument) noexcept nogil:
+    return hash_of(id >> 4, instrument, orders.seed) ^ (id & 15)
+
 cdef inline uint32_t* bucket_of(Orders orders, uint64_t id, uint32_t instrument) noexcept nogil:
-    cdef uint64_t bucket = hash_of(id, instrument, orders.seed) & orders.mask
+    cdef uint64_t bucket = order_hash(orders, id, instrument) & orders.mask
     return orders.buckets + (bucket & orders.mask >> (bucket >= orders.bucket_count))
 
 # The link that leads to an order. If there is no such order the link is 0, and `all[0]` is blank.

@@ -8,8 +8,7 @@ table grows by splitting one bucket at a time, and so never stops to rehash.
 import secrets
 
 from cython import address, bint, cast, pointer, sizeof
-from cython.cimports.fh.book.hashmap import hash_of
-from cython.cimports.fh.book.orders import BUCKETS_PER_ORDER, FIRST_BUCKETS, Order, bucket_of
+from cython.cimports.fh.book.orders import BUCKETS_PER_ORDER, FIRST_BUCKETS, Order, bucket_of, order_hash
 from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.ringbuf.native import address_of
 
@@ -57,7 +56,7 @@ class Orders:
         while link[0]:
             number: uint32_t = link[0]
             order = self.all + number
-            if hash_of(order.id, order.instrument, self.seed) & self.mask == new:
+            if order_hash(self, order.id, order.instrument) & self.mask == new:
                 link[0] = order.next
                 order.next = self.buckets[new]
                 self.buckets[new] = number

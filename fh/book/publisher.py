@@ -107,6 +107,9 @@ class Publisher:
             book = self.books.all + event.instrument
             if not (first_kind <= event.kind <= last_kind and book.state == r.STATE_LIVE):
                 break
+            slot = self.events.slots + ((self.events.position + taken) & self.events.mask) * sizeof(Event)
+            prefetch(slot)  # one event's lines at a time, so that they load while the books are worked on
+            prefetch(slot + 64)
             outcome = self.books.apply(event)
             if event.kind == r.KIND_EXECUTE:
                 self.update_status(event)

@@ -12,7 +12,7 @@ from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import Event
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.libc.string import memcpy, memset
-from cython.cimports.ringbuf.native import Bytes, address_of, big16, big32, big64
+from cython.cimports.ringbuf.native import Bytes, address_of, big16, big32, big64, prefetch
 
 from fh.book.memory import allocate
 from fh.citrius import messages
@@ -67,6 +67,8 @@ class Decoder:
         declared: int64_t = big16(block + wire.AT_SIZE)
         if not wire.BLOCK_HEADER <= declared <= size:
             return MALFORMED
+        for offset in range(64, declared, 64):  # or each length would wait for the one before
+            prefetch(block + offset)
         message = block + wire.BLOCK_HEADER
         left: int64_t = declared - wire.BLOCK_HEADER
         for _ in range(cast(int64_t, block[wire.AT_COUNT])):

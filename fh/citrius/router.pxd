@@ -8,10 +8,8 @@ from fh.citrius.tracker cimport Stream, Tracker
 from fh.native_records cimport Counters, Event
 from ringbuf.native cimport Bytes
 
-cdef enum:  # up to about this many stay in the cache, and prefetching would only add work
-    CACHED_BOOKS = 128
-    CACHED_IDS = 1024
-    CACHED_ORDERS = 8192
+cdef enum:
+    CACHED_IDS = 1024  # up to about this many stay in the cache, and prefetching would only add work
 
 @cython.final
 cdef class Router:

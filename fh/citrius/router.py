@@ -4,7 +4,7 @@ from cython import address, bint, cast, declare, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.citrius import wire
 from cython.cimports.fh.citrius.decoder import MAX_EVENTS, Decoder
-from cython.cimports.fh.citrius.router import CACHED_BOOKS, CACHED_IDS, CACHED_ORDERS
+from cython.cimports.fh.citrius.router import CACHED_IDS
 from cython.cimports.fh.citrius.tracker import Stream, Tracker
 from cython.cimports.fh.citrius.wire import past
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
@@ -51,12 +51,14 @@ class Router:
         if messages > 1 and self.counters.instruments > CACHED_IDS:
             self._warm_ids(channel, message, messages)
         count: int64_t = 0
+        last_id: uint64_t = 0
+        instrument: uint32_t = NO_INSTRUMENT
         for _ in range(messages):
             stream.last += 1
             if self.decoder.types[message[0]].names_book:
-                instrument: uint32_t = (
-                    self.listings.ids.find(big64(message + 3) ^ stream.ciphers.book_id, channel).value - 1
-                )
+                book_id: uint64_t = big64(message + 3) ^ stream.ciphers.book_id
+                if count == 0 or book_id != last_id:  # messages often come in runs for one book
+                    last_id, instrument = book_id, self.listings.ids.find(book_id, channel).value - 1
                 if instrument != NO_INSTRUMENT:
                     event = self.batch + count
                     event[0] = self.blank[0]  # not the context: a copy of what was just stored to would stall
@@ -124,7 +126,7 @@ class Router:
 
     def _route(self, count: int64_t, stream: pointer[Stream]) -> None:
         self.publisher.context.seq = stream.last
-        if count > 1 and (self.counters.instruments > CACHED_BOOKS or self.publisher.books.resting > CACHED_ORDERS):
+        if count > 1:
             self.publisher.warm(self.batch, count)
         self.tracker.route(self.batch, count, stream)
 
