@@ -18,7 +18,7 @@ from fh.errors import ConfigError, Error
 from fh.layout import NAME, NAME_RULE
 from fh.lightspeed.settings import LightspeedFeed
 from fh.rithmic.settings import RithmicFeed
-from fh.settings import Address, FeedSettings, Invalid, Secret, Settings, decode_text
+from fh.settings import Address, FeedSettings, Invalid, Secret, Settings, decode_text, resolve
 from fh.units import printable
 
 MAX_BYTES = 16 << 20
@@ -125,7 +125,7 @@ class _Reader:
             if kind is IPv4Address:
                 return IPv4Address(_convert(value, str, key).strip())
             if kind is Path:
-                return self._folder / Path(_convert(value, str, key).strip()).expanduser()
+                return resolve(self._folder, _convert(value, str, key))
         except ValueError as error:
             raise Invalid(key, str(error)) from None
         return _convert(value.strip() if isinstance(value, str) else value, annotation, key)

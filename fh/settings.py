@@ -20,6 +20,14 @@ Count = Annotated[int, Meta(ge=1, le=1 << 27)]
 MAX_SECRET_BYTES = 4096
 
 
+def resolve(folder: Path, path: str) -> Path:
+    """A path from the config that lies in `folder`."""
+    try:
+        return folder / Path(os.path.expandvars(path.strip())).expanduser()
+    except RuntimeError:
+        raise ValueError(f"there is no home folder for {path.strip().split('/')[0]}") from None
+
+
 class Invalid(ValueError):
     """Raised while settings are built, to blame one of their keys."""
 
@@ -60,7 +68,7 @@ class Secret:
             case {"env": str(name), **rest} if not rest:
                 return cls(env=name.strip())
             case {"file": str(path), **rest} if not rest:
-                return cls(file=folder / Path(os.path.expandvars(path.strip())).expanduser())
+                return cls(file=resolve(folder, path))
         raise ValueError('expected a value, { env = "NAME" } or { file = "PATH" }')
 
     def reveal(self) -> str:

@@ -52,8 +52,8 @@ def attach(name: str, timeout: float | None = None) -> Market:
     """
     deadline = time.monotonic() + (timeout or 0)
     while time.monotonic() < deadline:
-        with suppress(SegmentError), open_instance(name):
-            break
+        with suppress(NotRunning):
+            return _attach(name, populate=True)
         time.sleep(RETRY_SECONDS)
     return _attach(name, populate=True)
 
@@ -69,7 +69,9 @@ def _attach(name: str, *, populate: bool) -> Market:
             feeds = instance.layout.facts["feeds"]
         opened = {feed: Segment.open(feed_segment(name, feed), FORMAT_VERSION, populate=populate) for feed in feeds}
     except SegmentMissing:
-        others = ", ".join(running())
+        if name in (names := list(running())):
+            raise NotRunning(f"{name} is making a feed's segment again: try again, or give a timeout") from None
+        others = ", ".join(names)
         hint = f"running: {others}" if others else "no instance is; start one with `fh run CONFIG`"
         raise NotRunning(f"{name} is not running ({hint})") from None
     except SegmentError as error:

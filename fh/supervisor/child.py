@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 FROZEN_SECONDS = 3.0
 START_SECONDS = 60.0  # reserving and touching gigabytes takes a while
 STABLE_SECONDS = 30.0
+START_ATTEMPTS = 3
 
 
 class Child:
@@ -105,6 +106,11 @@ class Child:
         cause = self._message or (signal.strsignal(-status) if status < 0 else f"exit status {status}") or ""
         if status > 0:
             self.failure = (status, f"{self.job.feed}: {cause}")
+        elif self.restarts >= START_ATTEMPTS - 1:
+            self.failure = (
+                status,
+                f"{self.job.feed} keeps dying as it starts ({cause}): is there enough memory?",
+            )
         if now - self._started_at > STABLE_SECONDS:
             self._backoff.reset()
         if self._pipe is not None:

@@ -56,7 +56,7 @@ class _FeedProcesses:
             if writer.has_pulsed:
                 log.error("%s was removed (by logind's RemoveIPC?): making it again", self.segment_name)
                 writer.terminate()
-            self._segment = None
+            self._segment = self.watch = None
         if self._segment is None:
             with suppress(SegmentError):
                 self._segment = Segment.open(self.segment_name, layout.FORMAT_VERSION, populate=False)

@@ -1,6 +1,8 @@
 import os
 import signal
+import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -9,7 +11,7 @@ import pytest
 import fh
 from fh import State
 from fh.sim.host import free_address
-from tests.support.processes import SMALL, is_running, json_lines, refusal, wait_until
+from tests.support.processes import FH, SMALL, background, is_running, json_lines, refusal, wait_until
 
 SECRET = "correct-horse"
 
@@ -118,12 +120,35 @@ def test_a_stop_leaves_nothing_and_handles_follow_the_next_run(config, venue, ru
 
 def test_removed_segments_are_made_again(config, venue, run, name):
     instance = run(config)
+
+    def is_gap_logged(times):
+        venue.assert_right(instance.market["depth"])
+        venue.inject("depth", "upstream-gap")
+        return wait_until(lambda: instance.log.count("depth: the vendor reports") == times)
+
+    assert is_gap_logged(1)
     for path in segments_of(name):
         path.unlink()
     wait_until(lambda: len(segments_of(name)) == 3)
     venue.assert_right(instance.market["depth"])
     fh.attach(name, timeout=30).close()
     assert "RemoveIPC" in instance.log
+    wait_until(lambda: instance.report("depth")["upstream_gaps"] == 0)
+    assert is_gap_logged(2)
+
+
+def test_a_feed_that_is_killed_each_time_it_starts_stops_the_run(config):
+    with background(*FH, "run", config, stderr=subprocess.PIPE) as process:
+
+        def kill_receiver():
+            for child in psutil.Process(process.pid).children():
+                with suppress(psutil.Error):
+                    if " ".join(child.cmdline()).endswith("depth/receiver"):
+                        child.kill()
+            return process.poll()
+
+        wait_until(kill_receiver)
+        assert "depth keeps dying as it starts (Killed)" in process.stderr.read()
 
 
 def test_a_second_run_is_refused_and_a_wrong_name_lists_the_right_one(config, run, name):
