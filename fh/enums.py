@@ -47,6 +47,7 @@ class Kind(IntEnum):
     BAR = 36  # open, close, volume and trades
     BAR_RANGE = 37  # follows its BAR: low, high, and the volume on each side
     BAR_SETTLEMENT = 38  # follows those, for a bar that sets or clears a settlement price
+    UNLISTED = 39
 
 
 class Flag(IntFlag):
@@ -100,6 +101,7 @@ class Statistic(IntEnum):
     MARGIN_RATE = 26
     TRADE_DATE = 27  # in size, as YYYYMMDD
     FRONT_MONTH = 28  # size is 1 when the contract becomes its product's front month, and 0 when it ceases to be
+    IMBALANCE_LOST = 29  # a newer one may have been missed, so the status row shows none
 
 
 class BarUnit(IntEnum):

@@ -100,7 +100,7 @@ STATUS = np.dtype(
         ("cross", "u1"),  # Cross
         ("price_band", "u1"),  # PriceBand
         ("partial", "u1"),  # 1: the book is right again after a loss, but this row may have missed messages
-        ("reserved", "u4"),
+        ("position", "u4"),  # in the event ring, just past the last change; the low 32 bits
     ]
 )
 STATUS_PRICES = (

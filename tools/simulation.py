@@ -58,7 +58,8 @@ def choose_settings(rng: random.Random, wire: Wire) -> CitriusFeed:
         book_server=BookServer(
             addresses=(addresses[0],), account=Secret("a"), password=Secret("b"), timeout=rng.choice((0.05, 1))
         ),
-        lines=tuple(Channel(a=addresses[n], b=addresses[n + 1]) for n in rng.choice(((0,), (0, 2)))),
+        lines=(lines := tuple(Channel(a=addresses[n], b=addresses[n + 1]) for n in rng.choice(((0,), (0, 2))))),
+        channels=(1, 2)[: len(lines)],
         symbols=rng.choice(((), (), ("AAPL", "IBM", "F"))),
         participant_quotes=feed_format == "consolidated",
         depth=rng.choice((1, 3, 100)) if feed_format == "depth" else 1,

@@ -9,6 +9,7 @@ from ringbuf.table cimport Table
 
 cdef enum:
     SYMBOL_BYTES = 48
+    RESTATED_PER_BEAT = 4096
 
 @cython.final
 cdef class Publisher:
@@ -35,7 +36,7 @@ cdef class Publisher:
     cdef Outcome publish(self, Event* event) noexcept nogil
     cdef int64_t publish_run(self, Event* events, int64_t count, uint8_t first_kind, uint8_t last_kind) noexcept nogil
     cdef Outcome apply(self, Event* event) noexcept nogil
-    cdef void update_status(self, Event* event) noexcept nogil
+    cdef void update_status(self, Event* event, int64_t ahead) noexcept nogil
     cdef void announce(self, Event* event) noexcept nogil
     cpdef void flush(self) noexcept nogil
 
@@ -45,6 +46,8 @@ cdef class Publisher:
     cdef Instrument* instrument(self, uint32_t instrument) noexcept nogil
     cdef Status* status(self, uint32_t instrument) noexcept nogil
     cpdef void unlist(self, uint32_t instrument) noexcept nogil
+    cdef void announce_unlisted(self, uint32_t instrument) noexcept nogil
+    cpdef void store_listed(self, uint32_t instrument, bint listed) noexcept nogil
     cpdef void set_state(self, uint32_t instrument, uint8_t state) noexcept nogil
     cdef bint store_state(self, uint32_t instrument, uint8_t state) noexcept nogil
     cdef void announce_status(self, uint32_t instrument) noexcept nogil
@@ -53,10 +56,10 @@ cdef class Publisher:
     cpdef void beat(self) noexcept nogil
 
     cdef inline uint32_t* _symbol_slot(self, Bytes symbol, int64_t length) noexcept nogil
-    cpdef void set_listed(self, uint32_t instrument, bint listed) noexcept nogil
     cdef void _tally(self, Book* book, int64_t change) noexcept nogil
     cdef void _publish_state(self, uint32_t instrument) noexcept nogil
     cdef void _fail(self, uint32_t instrument, Outcome outcome) noexcept nogil
+    cdef bint _beat_is_late(self) noexcept nogil
     cdef inline void _queue(self, uint32_t instrument) noexcept nogil
     cdef inline int64_t _now(self) noexcept nogil
     cdef inline void _commit_events(self, int64_t now) noexcept nogil

@@ -10,8 +10,8 @@ from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book import books as outcomes
 from cython.cimports.fh.book.books import APPLIED, Book, Books, Outcome, has_changed
 from cython.cimports.fh.book.hashmap import digest, mix
-from cython.cimports.fh.book.publisher import SYMBOL_BYTES
-from cython.cimports.fh.book.status import describe_status, reset_status, update_status
+from cython.cimports.fh.book.publisher import RESTATED_PER_BEAT, SYMBOL_BYTES
+from cython.cimports.fh.book.status import changes_status, describe_status, reset_status, update_status
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE, STALL_NS
 from cython.cimports.fh.native_records import Counters, Event, ImageHead, Instrument, Status
 from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
@@ -62,7 +62,7 @@ class Publisher:
         for number in range(self.counters.instruments):
             symbol: bytes = self.symbol(number)
             self._symbol_slot(symbol, len(symbol))[0] = number + 1
-            self.set_listed(number, False)
+            self.announce_unlisted(number)
             self.status(number).state = r.STATE_STALE
             self.restate(number, r.STATISTIC_RESET)
             self.announce(self.draft(address(event), r.KIND_CLEAR, number))
@@ -112,7 +112,7 @@ class Publisher:
             prefetch(slot + 64)
             outcome = self.books.apply(event)
             if event.kind == r.KIND_EXECUTE:
-                self.update_status(event)
+                self.update_status(event, taken)
             # Without a branch, as whether an image changes is all but random.
             is_due: bint = (has_changed(book) != 0) & (book.queued == 0)
             self.queue[self.queued] = event.instrument
@@ -136,14 +136,15 @@ class Publisher:
             elif has_changed(book) and book.state != r.STATE_SYNCING:
                 self._queue(event.instrument)
         if event.kind == r.KIND_EXECUTE or event.kind > r.KIND_CLEAR:
-            self.update_status(event)
+            self.update_status(event, 0)
         return outcome
 
-    def update_status(self, event: pointer[Event]) -> None:
-        has_status: bint = event.kind == r.KIND_EXECUTE or r.KIND_TRADE <= event.kind < r.KIND_INSTRUMENT
-        is_aside: bint = event.flags & (r.FLAG_ONE_PARTICIPANT | r.FLAG_UNAPPLIED) or event.instrument == NO_INSTRUMENT
-        if has_status and not is_aside:
-            update_status(cast(pointer[Status], self.statuses.begin(event.instrument)), event)
+    def update_status(self, event: pointer[Event], ahead: int64_t) -> None:
+        """With an event that will be announced after `ahead` others."""
+        if changes_status(event):
+            status = cast(pointer[Status], self.statuses.begin(event.instrument))
+            update_status(status, event)
+            status.position = self.events.position + ahead + 1
             self.statuses.end(event.instrument)
 
     def announce(self, event: pointer[Event]) -> None:
@@ -235,7 +236,7 @@ class Publisher:
             memcpy(row.symbol, symbol, length)
         row.channel = channel
         row.size_decimals = size_decimals
-        self.set_listed(number, True)
+        self.store_listed(number, True)
         if is_new:
             slot[0] = number + 1
             status = cast(pointer[Status], self.statuses.begin(number))
@@ -253,7 +254,13 @@ class Publisher:
         """The feed no longer carries it: its book is empty and stale until it is registered again."""
         self.set_state(instrument, r.STATE_STALE)
         self.clear(instrument, self.context.seq)
-        self.set_listed(instrument, False)
+        self.announce_unlisted(instrument)
+
+    def announce_unlisted(self, instrument: uint32_t) -> None:
+        """From now on it has no say in the feed's state."""
+        event = declare(Event)
+        self.store_listed(instrument, False)
+        self.announce(self.draft(address(event), r.KIND_UNLISTED, instrument))
 
     def instrument(self, instrument: uint32_t) -> pointer[Instrument]:
         return cast(pointer[Instrument], self.instruments.peek(instrument))
@@ -272,7 +279,7 @@ class Publisher:
             slot = (slot + 1) % size
         return self.symbols + slot
 
-    def set_listed(self, instrument: uint32_t, listed: bint) -> None:
+    def store_listed(self, instrument: uint32_t, listed: bint) -> None:
         book = self.books.all + instrument
         self._tally(book, -1)
         book.listed = listed
@@ -304,7 +311,7 @@ class Publisher:
         self.publish(address(event))
 
     def restate(self, instrument: uint32_t, statistic: uint8_t) -> None:
-        """Publish one of the statistics that have no value: NEW_DAY, RESET or PARTIAL."""
+        """Publish one of the statistics that have no value: NEW_DAY, RESET, PARTIAL or IMBALANCE_LOST."""
         event = declare(Event)
         self.draft(address(event), r.KIND_STATISTIC, instrument).code = statistic
         self.publish(address(event))
@@ -330,15 +337,20 @@ class Publisher:
 
     def beat(self) -> None:
         """Call between batches, every BEAT_NS or so."""
-        now = clock_ns(CLOCK_MONOTONIC)
-        if self.heartbeat[0] and now - cast(int64_t, self.heartbeat[0]) > STALL_NS:
-            # Cursors may have reported every book stale in our absence.
-            for instrument in range(self.counters.instruments):
+        restated: uint64_t = 0 if self._beat_is_late() else self.counters.instruments
+        while restated < self.counters.instruments:  # cursors may have reported every book stale in our absence
+            end: uint64_t = min(restated + RESTATED_PER_BEAT, self.counters.instruments)
+            for instrument in range(restated, end):
                 if self.books.all[instrument].state != r.STATE_STALE:
                     self._publish_state(instrument)
             self.flush()
-            now = clock_ns(CLOCK_MONOTONIC)
-        store_release(self.heartbeat, now)
+            restated = 0 if self._beat_is_late() else end
+
+    def _beat_is_late(self) -> bint:
+        """Beat. The clock is read again afterwards, as we may be stopped at any point."""
+        last: int64_t = self.heartbeat[0]
+        store_release(self.heartbeat, clock_ns(CLOCK_MONOTONIC))
+        return last != 0 and clock_ns(CLOCK_MONOTONIC) - last > STALL_NS
 
     # For sources written in plain Python
 

@@ -18,9 +18,14 @@ def reset_status(status: pointer[Status]) -> None:
 
 def _start_day(status: pointer[Status]) -> None:
     status.last_price = status.open = status.high = status.low = status.close = NO_PRICE
-    status.settlement = status.vwap = status.reference_price = status.near_price = status.far_price = NO_PRICE
-    status.ts_last_trade = status.last_size = status.volume = status.imbalance_size = status.paired_size = 0
-    status.imbalance_side = status.cross = status.partial = 0
+    status.settlement = status.vwap = NO_PRICE
+    status.ts_last_trade = status.last_size = status.volume = status.partial = 0
+    _drop_imbalance(status)
+
+
+def _drop_imbalance(status: pointer[Status]) -> None:
+    status.reference_price = status.near_price = status.far_price = NO_PRICE
+    status.imbalance_size = status.paired_size = status.imbalance_side = status.cross = 0
 
 
 def update_status(status: pointer[Status], event: pointer[Event]) -> None:
@@ -124,3 +129,5 @@ def _statistic(status: pointer[Status], event: pointer[Event]) -> None:
         reset_status(status)
     elif event.code == r.STATISTIC_PARTIAL:
         status.partial = True
+    elif event.code == r.STATISTIC_IMBALANCE_LOST:
+        _drop_imbalance(status)

@@ -24,6 +24,7 @@ cdef class Arbiter:
     cdef uint8_t channel
     cdef int64_t timeout
     cdef int64_t silence
+    cdef bint minds_silence
     cdef bint heartbeat_is_last
 
     cdef int64_t source  # this and the next are -1 for none

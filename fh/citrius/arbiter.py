@@ -35,6 +35,7 @@ class Arbiter:
         self.counters.flowing = False
         self.timeout = round(settings.gap_timeout * 1e9)
         self.silence = round(settings.silence_timeout * 1e9)
+        self.minds_silence = True
         self.heartbeat_is_last = settings.wire.heartbeat_number == "last"
         self.source = self.claimant = -1
         self.claimed_at = self.heard_at = self.day_began = self.heard_sent = self.advanced_at = self.opened_at = 0
@@ -103,7 +104,7 @@ class Arbiter:
             if self.advanced_at < self.claimed_at - self.timeout:
                 self.set_flowing(False, now)
             self.claimed_at = 0
-        if now - self.heard_at > self.silence:
+        if self.minds_silence and now - self.heard_at > self.silence:
             self.set_flowing(False, now)
 
     def give_up(self, now: int64_t) -> None:

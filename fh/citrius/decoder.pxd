@@ -35,6 +35,7 @@ cdef class Decoder:
     cdef Ciphers* ciphers
     cdef Counters* counters
     cdef bint depth_feed
+    cdef bint consolidated
     cdef bint single_venue
     cdef bint participant_high
 

@@ -45,6 +45,7 @@ class Decoder:
         self.ciphers = cast(pointer[Ciphers], self.scales + 20)  # of the channel being decoded
         self.counters = publisher.counters
         self.depth_feed = settings.format == "depth"
+        self.consolidated = settings.format == "consolidated"
         self.single_venue = settings.single_venue
         self.participant_high = settings.wire.participant_bits == "high"
         for places in range(19):
@@ -157,7 +158,7 @@ class Decoder:
         best = event + 1
         for side in range(2):
             status: uint8_t = event.code >> 4 * side & 15
-            if event.code == 0 or status & (wire.NBBO_IS | wire.NBBO_APPENDAGE) == wire.NBBO_IS:
+            if not (event.code or self.consolidated) or status & (wire.NBBO_IS | wire.NBBO_APPENDAGE) == wire.NBBO_IS:
                 event.sets |= r.SETS_ASK if side else r.SETS_BID
             elif status & (wire.NBBO_APPENDAGE | wire.NBBO_NONE):
                 best[0] = event[0]

@@ -38,6 +38,12 @@ class Engine:
             addresses[2 * number : 2 * number + 2] = str(channel.a), str(channel.b or "")
         self.publisher.counters.channels = len(channels)
 
+    def allow_silence(self) -> None:
+        """For a capture, where the numbers show at once whether a quiet stretch lost anything."""
+        arbiter: Arbiter
+        for arbiter in self.arbiters:
+            arbiter.minds_silence = False
+
     def receive(self, line: int, datagram: bytes, ts: int) -> None:
         arbiter: Arbiter = self.arbiters[line // 2]
         arbiter.receive(line % 2, datagram, len(datagram), ts)

@@ -17,6 +17,7 @@ MAX_PACKET_BYTES = 1 << 17
 # From the receiver
 HELLO = b"H"  # it has just started, and wants UP or DOWN
 REQUEST = b"Q"  # a message for the server
+MOVE_ON = b"M"  # this server's answers are of no use: try the next
 
 # From the session
 UP = b"U"  # logged in; the feed's channels by feed id
@@ -32,13 +33,20 @@ class Relay(BookServerClient):
         super().__init__(settings.book_server)
         self._settings = settings
         self._send = send
+        self._is_futile = False
         self._tell(DOWN)
 
     def on_packet(self, packet: bytes) -> None:
         if packet == HELLO:
             self._send(self._standing)
+        elif packet == MOVE_ON:
+            self._is_futile = self.established
         else:
             self.request(packet[1:])
+
+    def on_tick(self, now: float) -> None:
+        if self._is_futile:
+            raise SessionError("its snapshots are of another source than the lines, or lag too far behind them")
 
     def on_login(self) -> None:
         self._tell(UP + pickle.dumps(choose_channels(self._settings, self.descriptions)))
@@ -48,6 +56,7 @@ class Relay(BookServerClient):
 
     def on_disconnect(self, error: SessionError) -> None:
         super().on_disconnect(error)
+        self._is_futile = False
         self._tell(DOWN + f"{CONNECTION_PROBLEM}book server {error}".encode())
 
     def _tell(self, standing: bytes) -> None:

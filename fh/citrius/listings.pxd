@@ -27,18 +27,19 @@ ctypedef struct Listing:
     uint32_t newest
     uint32_t next_quoter  # the chain of its participants' books; these three are index + 1, and 0 is none
     uint8_t phase
-    uint8_t channel
     uint8_t catalog  # the last one that listed it
     uint8_t confirmed  # the current source has used this book id for this symbol
     uint8_t ahead  # its snapshot is newer than the lines
     uint8_t urgent
-    uint8_t wanted  # it is in the queue for a snapshot
+    uint8_t wanted  # it is among those that recovery has yet to take
+    uint8_t queued  # recovery has taken it, and has yet to ask for it
 
 @cython.final
 cdef class Listings:
     cdef object memory
     cdef Publisher publisher
     cdef Listing* all
+    cdef uint8_t* channels  # of each; kept apart, so that a search for one channel's reads little
     cdef HashMap ids
     cdef HashMap named
     cdef bint filtered

@@ -15,8 +15,9 @@ from fh.citrius.settings import CitriusFeed
 class Listings:
     def __init__(self, settings: CitriusFeed, publisher: Publisher) -> None:
         self.publisher = publisher
-        self.memory = allocate(publisher.images.count * sizeof(Listing))
+        self.memory = allocate(publisher.images.count * (sizeof(Listing) + 1))
         self.all = cast(pointer[Listing], address_of(self.memory))
+        self.channels = cast(pointer[uint8_t], self.all + publisher.images.count)
         self.ids = HashMap(publisher.images.count * 3 // 2 + 1)
         self.named = HashMap(2 * (len(settings.symbols) + len(settings.recover_first)) + 1)
         self.filtered = bool(settings.symbols)
@@ -33,13 +34,14 @@ class Listings:
         """Neither the instrument nor the id may be bound already."""
         self.ids.find(book_id, channel).value = instrument + 1
         self.all[instrument].book_id = book_id
-        self.all[instrument].channel = channel
+        self.all[instrument].queued &= self.channels[instrument] == channel  # each channel has its own queue
+        self.channels[instrument] = channel
         self.all[instrument].phase = BROKEN
 
     def unbind(self, instrument: uint32_t) -> None:
         listing = self.all + instrument
         if listing.phase > UNBOUND:
-            self.ids.remove(self.ids.find(listing.book_id, listing.channel))
+            self.ids.remove(self.ids.find(listing.book_id, self.channels[instrument]))
             listing.phase = UNBOUND
             listing.confirmed = listing.ahead = False
 

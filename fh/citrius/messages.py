@@ -9,7 +9,6 @@ from fh.citrius.fields import HEADER, Fields, Message
 from fh.enums import Kind
 
 VERSION = 4
-MAX_MESSAGES = 255
 
 
 class Transmission(IntEnum):

@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 
 from fh.citrius import link
 from fh.citrius.engine import Engine
+from fh.citrius.groups import Groups
 from fh.citrius.receiver import Receiver
 from fh.citrius.recovery import NEVER, Recovery
 from fh.citrius.settings import Channel, CitriusFeed
@@ -21,13 +22,14 @@ def run_receiver(worker: Worker) -> None:
     settings = worker.settings
     assert isinstance(settings, CitriusFeed)
     session = worker.link
-    with closing(worker.become_writer()) as publisher:
+    with closing(worker.become_writer()) as publisher, closing(Groups()) as groups:
         engine = Engine(settings, publisher)
-        receiver = Receiver(engine, worker.controls + ([session.fileno()] if session else []), spin=settings.spins)
+        watched = [*worker.controls, groups.fileno()]
+        receiver = Receiver(engine, watched + ([session.fileno()] if session else []), spin=settings.spins)
 
         def listen(channels: list[Channel]) -> None:
             engine.set_channels(channels)
-            sockets = open_lines(settings, channels)
+            sockets = open_lines(settings, channels, groups)
             for number, line in sockets.items():
                 publisher.segment.region("lines")["receive_buffer"][number] = receive_buffer(line)
             receiver.listen(sockets)
@@ -42,7 +44,7 @@ def run_receiver(worker: Worker) -> None:
             listen(list(settings.lines))
         worker.settle()
         controls = select.poll()
-        for fd in worker.controls:
+        for fd in watched:
             controls.register(fd, select.POLLIN)
         pause = NEVER
         # A new symbol list takes a restart, which readers' handles survive.
@@ -50,6 +52,7 @@ def run_receiver(worker: Worker) -> None:
             receiver.run(min(pause, LONGEST_RUN))
             if controls.poll(0):
                 worker.attend()
+                groups.attend()
             if recovery and session:
                 packet = _next_packet(session)
                 if packet:

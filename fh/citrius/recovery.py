@@ -5,7 +5,7 @@ Times are in seconds on a monotonic clock; `ts` is UTC nanoseconds, for stamping
 
 import heapq
 from array import array
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +14,7 @@ from fh.citrius import link, rpc
 from fh.citrius.engine import Engine
 from fh.citrius.settings import Channel, CitriusFeed
 from fh.citrius.snapshots import Snapshots
+from fh.citrius.wishes import Wishes
 from fh.errors import Error
 from fh.units import printable
 
@@ -24,6 +25,7 @@ MEMORY = 5 * LONGEST_DELAY
 GRACE = 0.25  # for books that follow the reply which claimed to be the last
 CATALOG_PAUSE = 0.25
 CATALOG_REFRESH = 10.0  # while some of the symbols that we want are missing
+FUTILE = 10.0  # of nothing but snapshots that do not go with the lines, before another server is tried
 POLL = 0.005
 NEVER = float("inf")
 
@@ -59,7 +61,8 @@ class Recovery:
         self._requests: dict[int, _Request] = {}
         # Replies to an earlier receiver may still be on their way.
         self._last_request = engine.publisher.segment.generation % 256 << 24
-        self._send_at = 0.0
+        self._send_at = self._futile_from = 0.0
+        self._has_backup = len(settings.book_server.addresses) > 1
 
         self._queues: dict[tuple[bool, int], array[int]] = defaultdict(partial(array, "I"))  # by (not urgent, channel)
         self._resting: list[tuple[float, bool, int, int]] = []
@@ -67,11 +70,10 @@ class Recovery:
         self._delays: dict[int, float] = {}  # of the books that have had to wait
 
         self._catalog = 0
-        self._catalog_parts: deque[bytes] = deque()
+        self._wishes = Wishes(settings)
         self._catalog_open = False
         self._catalog_began = self._catalog_at = 0.0
         self._refresh_at = NEVER
-        self._missing: list[str] = []
         send(link.HELLO)
 
     def on_packet(self, packet: bytes, now: float, ts: int) -> None:
@@ -84,6 +86,7 @@ class Recovery:
         self._up = kind == link.UP
         if self._up:
             self._learn_channels(link.read_channels(packet))
+            self._futile_from = now
             self._engine.publisher.count("connections")
             self._engine.tracker.catalog_wanted = True
         self._engine.publisher.notify("" if self._up else printable(packet[1:]))
@@ -104,16 +107,15 @@ class Recovery:
             self._abandon(number)
         if not self._up:
             return NEVER
+        if not self._snapshots.mismatches:
+            self._futile_from = now
+        elif self._has_backup and now - self._futile_from > FUTILE:
+            self._futile_from = now
+            self._send(link.MOVE_ON)
         self._plan_catalog(now)
         if now >= self._send_at and sum(not request.ended for request in self._requests.values()) < MAX_IN_FLIGHT:
             self._ask(now)
-        if (
-            self._requests
-            or self._queues
-            or self._resting
-            or self._catalog_parts
-            or self._engine.tracker.catalog_wanted
-        ):
+        if self._requests or self._queues or self._resting or self._wishes.parts or self._engine.tracker.catalog_wanted:
             return POLL
         return max(POLL, self._refresh_at - now)
 
@@ -143,9 +145,9 @@ class Recovery:
         number = self._last_request % 0xFFFF_FFFF + 1
         message = None
         # A catalog takes one place at a time, so that a long one does not hold up the books.
-        if self._catalog_parts and all(request.channel >= 0 for request in self._requests.values()):
+        if self._wishes.parts and all(request.channel >= 0 for request in self._requests.values()):
             self._requests[number] = _Request(-1, [], now + self._patience)
-            message = rpc.catalog_request(number, rpc.FeedKind.of(self._settings), self._catalog_parts.popleft())
+            message = rpc.catalog_request(number, rpc.FeedKind.of(self._settings), self._wishes.next_payload())
         elif ready := [key for key in self._queues if self._snapshots.is_flowing(key[1])]:
             _, channel = key = min(ready, key=lambda key: key[0])
             queue = self._queues.pop(key)
@@ -169,7 +171,7 @@ class Recovery:
         if request.channel >= 0:
             self._snapshots.abandon(request.instruments, number)
         else:
-            self._catalog_parts.clear()
+            self._wishes.parts.clear()
             self._catalog_open = False
             self._engine.tracker.catalog_wanted = True
 
@@ -199,10 +201,9 @@ class Recovery:
         if not self._catalog_open and now >= self._catalog_at and (tracker.catalog_wanted or now >= self._refresh_at):
             tracker.catalog_wanted = False
             self._catalog += 1
-            self._catalog_parts = deque(rpc.catalog_payloads(self._settings.symbols))
+            self._wishes.begin()
             self._catalog_open = True
             self._catalog_began, self._catalog_at, self._refresh_at = now, now + CATALOG_PAUSE, NEVER
-            self._missing = []
 
     def _read_catalog(self, message: bytes, number: int, is_last: bool, now: float, ts: int) -> None:
         try:
@@ -212,19 +213,16 @@ class Recovery:
             self._abandon(number)
             return
         for symbol, book_id, feed_id in entries:
-            if book_id == 0:
-                self._missing.append(printable(symbol.rstrip(b" \0")))
-            elif feed_id in self._numbers:
+            if self._wishes.takes(symbol, book_id) and feed_id in self._numbers:
                 self._snapshots.list_symbol(symbol, book_id, self._numbers[feed_id], self._catalog, ts)
         self._engine.publisher.flush()
         if not is_last:
             return
         del self._requests[number]
-        if not self._catalog_parts:
+        if not self._wishes.parts:
             self._snapshots.end_catalog(self._catalog)
             self._catalog_open = False
             self._catalog_at = now + max(CATALOG_PAUSE, 4 * (now - self._catalog_began))
-            if self._missing or not self._engine.publisher.segment.region("counters")["instruments"][0]:
+            if self._wishes.missing or not self._engine.publisher.segment.region("counters")["instruments"][0]:
                 self._refresh_at = now + CATALOG_REFRESH
-            missing = "\n".join(f"{symbol}: the book server does not know this symbol" for symbol in self._missing)
-            self._engine.publisher.notify(missing)
+            self._engine.publisher.notify(self._wishes.problems())

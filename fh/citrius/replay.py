@@ -1,7 +1,6 @@
 """Runs a capture through a feed's engine, on the capture's clock."""
 
 import itertools
-import logging
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -19,8 +18,6 @@ from fh.settings import Address
 from ringbuf.layout import Layout
 from ringbuf.segment import Segment
 
-log = logging.getLogger(__name__)
-
 LOOK_AHEAD = 200_000  # datagrams, to learn the feed's format
 FORMATS: dict[int, Format] = {
     **{layout.number: "depth" for layout in messages.ORDER_KINDS},
@@ -29,7 +26,6 @@ FORMATS: dict[int, Format] = {
     messages.TOP.number: "consolidated",
 }
 ANY_ADDRESS = Address("0.0.0.0", 1)
-NEVER_SILENT = 1e9  # the numbers show whether a quiet stretch of a capture lost anything
 
 
 class CaptureReplay:
@@ -49,19 +45,14 @@ class CaptureReplay:
         }
         self._finds_lines = not channels
         channels = channels or (Channel(a=ANY_ADDRESS, b=Address(ANY_ADDRESS.host, 2)),)
-        changes: dict[str, Any] = {
-            "lines": channels,
-            "book_server": None,
-            "channels": (),
-            "silence_timeout": NEVER_SILENT,
-        }
+        changes: dict[str, Any] = {"lines": channels, "book_server": None, "channels": ()}
         settings = settings or self._guess_settings(channels)
         self.settings = msgspec.structs.replace(settings, depth=depth or settings.depth, **changes)
 
     def layout(self, *, lossless: bool) -> Layout:
         """One step may release all that is held, and change the state of every book."""
         channels = len(self.settings.lines)
-        burst = 4 * self.settings.capacities.max_instruments + self.settings.hold_bytes(channels) * channels // 16
+        burst = 6 * self.settings.capacities.max_instruments + self.settings.hold_bytes(channels) * channels // 16
         return msgspec.structs.replace(
             self.settings, **({"event_ring": burst, "update_ring": burst} if lossless else {})
         ).layout()
@@ -73,6 +64,7 @@ class CaptureReplay:
         """Yields the capture's time before each datagram, and once more at the end."""
         engine = Engine(self.settings, publisher)
         engine.set_channels(self.settings.lines)
+        engine.allow_silence()
         ts = ticked_at = 0
         for ts, destination, payload in self._datagrams:
             line = self._line(destination, payload)

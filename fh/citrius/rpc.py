@@ -12,6 +12,7 @@ from fh.settings import Address
 
 MAX_BOOKS = 256
 MAX_SYMBOL_BYTES = 512
+SERIES_BYTES = 21  # in the name of an option
 MAX_CATALOG_ENTRIES = 128
 INCOMPLETE, COMPLETE = 1, 2
 VALID_LICENCE = 9
@@ -143,9 +144,9 @@ class Description:
 def catalog_payloads(symbols: Iterable[str]) -> Iterator[bytes]:
     """The symbol lists of as few requests as will carry them. No symbols make one request, for everything."""
     payload = b""
-    for symbol in symbols:
-        # A space separates symbols, so an option series is asked for by its root.
-        name = (symbol[:6] if len(symbol) == 21 else symbol).split()[0].encode()
+    # A space separates symbols, so an option series is asked for by its root.
+    roots = (symbol[:6] if len(symbol) == SERIES_BYTES else symbol for symbol in symbols)
+    for name in dict.fromkeys(word.encode() for root in roots for word in root.split()[:1]):
         if payload and len(payload) + 1 + len(name) > MAX_SYMBOL_BYTES:
             yield payload
             payload = b""

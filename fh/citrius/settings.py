@@ -102,6 +102,8 @@ class CitriusFeed(FeedSettings, kw_only=True, frozen=True):
             raise Invalid("quote_source", "is missing: the book server needs it to find the feed")
         if self.channels and self.book_server is None:
             raise Invalid("channels", "picks among a book server's channels, and this feed has no book_server")
+        if self.book_server is not None and len(self.lines) > 1 and len(self.channels) != len(self.lines):
+            raise Invalid("channels", "must give the feed id of each of the lines, as servers announce in any order")
         if self.participant_quotes and self.format != "consolidated":
             raise Invalid("participant_quotes", 'needs format = "consolidated": no other carries every quote')
         for key in ("symbols", "recover_first"):

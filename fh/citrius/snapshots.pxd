@@ -29,7 +29,7 @@ cdef class Snapshots:
     cdef Tracker tracker
     cdef Listings listings
     cdef bint numbers_next
-    cdef bint consolidated
+    cdef readonly int64_t mismatches  # snapshots that did not go with the lines, since the last that did
 
     cdef void _load(self, Bytes message, int64_t size, uint8_t channel) noexcept nogil
     cdef void _spoil(self, uint32_t request) noexcept nogil

@@ -32,12 +32,13 @@ class Snapshots:
         self.tracker = engine.tracker
         self.listings = engine.tracker.listings
         self.numbers_next = settings.wire.snapshot_number == "next"
-        self.consolidated = settings.format == "consolidated"
+        self.mismatches = 0
 
     def set_server_up(self, up: bool, ts: int) -> None:
-        self.tracker.server_up = up
-        for channel in range(self.counters.channels):
-            self.router.refresh(channel, ts)
+        if up != self.tracker.server_up:
+            self.tracker.server_up = up
+            for channel in range(self.counters.channels):
+                self.router.refresh(channel, ts)
 
     def is_flowing(self, channel: int) -> bool:
         return self.tracker.streams[channel].flowing and not self.tracker.streams[channel].misnumbered
@@ -51,7 +52,9 @@ class Snapshots:
             instrument = self.tracker.wanted[self.tracker.wanted_count + index]
             listing = self.listings.all + instrument
             listing.wanted = False
-            taken.append((instrument, listing.channel, listing.urgent != 0, listing.request))
+            if not listing.queued:
+                listing.queued = True
+                taken.append((instrument, self.listings.channels[instrument], listing.urgent != 0, listing.request))
         return taken
 
     def ask(self, instruments: list[int], channel: int, request: int) -> list[int]:
@@ -59,7 +62,10 @@ class Snapshots:
         book_ids = []
         for instrument in instruments:
             listing = self.listings.all + cast(uint32_t, instrument)
-            if listing.phase == BROKEN and listing.channel == channel:
+            if self.listings.channels[cast(uint32_t, instrument)] != channel:
+                continue
+            listing.queued = False
+            if listing.phase == BROKEN:
                 listing.phase, listing.request = ASKED, request
                 book_ids.append(listing.book_id)
         return book_ids
@@ -164,7 +170,7 @@ class Snapshots:
 
     def _accepts(self, status: Bytes, size: int64_t, instrument: uint32_t) -> bint:
         listing = self.listings.all + instrument
-        stream = self.tracker.streams + listing.channel
+        stream = self.tracker.streams + self.listings.channels[instrument]
         length = unpadded(status + 10, wire.WIRE_SYMBOL_BYTES)
         listing.through = big64(status + 62) - self.numbers_next
         if size < c.STATUS_BYTES + c.PARTICIPANT_BYTES * big16(status + 8):
@@ -180,7 +186,9 @@ class Snapshots:
             listing.confirmed = True
             self.tracker.catalog_wanted |= stream.needs_catalog
             stream.needs_catalog = False
+            self.mismatches = 0
             return True
+        self.mismatches += 1
         return False
 
     def _status(self, status: Bytes, size: int64_t, instrument: uint32_t) -> None:
@@ -255,7 +263,7 @@ class Snapshots:
             nbbo: uint8_t = event.code & 15 if event.side == r.SIDE_BID else event.code >> 4
             event.kind = r.KIND_BEST if nbbo & wire.NBBO_APPENDAGE else r.KIND_QUOTE
             if event.kind == r.KIND_QUOTE:
-                event.sets = r.SETS_BID if nbbo & wire.NBBO_IS or not (event.code or self.consolidated) else 0
+                event.sets = r.SETS_BID if nbbo & wire.NBBO_IS or not (event.code or self.decoder.consolidated) else 0
                 if event.side == r.SIDE_ASK:
                     as_ask(address(event))
         return self.tracker.apply(address(event))

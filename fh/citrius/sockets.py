@@ -3,11 +3,9 @@
 import errno
 import logging
 import socket
-import struct
 from ipaddress import IPv4Address
 
-import psutil
-
+from fh.citrius.groups import Groups
 from fh.citrius.settings import Channel, CitriusFeed
 from fh.errors import Error
 from fh.settings import Address
@@ -20,8 +18,6 @@ SO_TIMESTAMPNS = 35
 SO_TIMESTAMPING = 37
 STAMP_IN_NIC_AND_KERNEL = 0x5C  # SOF_TIMESTAMPING_: RX_HARDWARE, RX_SOFTWARE, SOFTWARE and RAW_HARDWARE
 SO_BUSY_POLL = 46
-MCAST_JOIN_GROUP = 42
-MCAST_JOIN_SOURCE_GROUP = 46
 IP_MULTICAST_ALL = 49
 
 MENDS = {
@@ -34,14 +30,15 @@ MENDS = {
 }
 
 
-def open_lines(settings: CitriusFeed, channels: list[Channel]) -> dict[int, socket.socket]:
+def open_lines(settings: CitriusFeed, channels: list[Channel], groups: Groups) -> dict[int, socket.socket]:
     """A socket for each line, by line number."""
     sockets = {}
     for number, channel in enumerate(channels):
         for side, name in enumerate("ab"):
             if line := settings.line(channel, name):
                 try:
-                    sockets[2 * number + side] = _open(settings, *line)
+                    sockets[2 * number + side] = _open(settings, line.address)
+                    groups.join(sockets[2 * number + side], line)
                 except OSError as error:
                     mend = f" ({MENDS[error.errno]})" if error.errno in MENDS else ""
                     raise Error(f"cannot listen on {line.address}: {error.strerror}{mend}") from None
@@ -59,16 +56,7 @@ def receive_buffer(line: socket.socket) -> int:
     return line.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2  # Linux reports double
 
 
-def interface_name(interface: str) -> str:
-    """Of an interface given by name, or by one of its addresses."""
-    known = psutil.net_if_addrs()
-    for name, addresses in known.items():
-        if interface == name or any(address.address == interface for address in addresses):
-            return name
-    raise Error(f"there is no interface {interface}; this host has {', '.join(known)}")
-
-
-def _open(settings: CitriusFeed, address: Address, interface: str | None, sender: IPv4Address | None) -> socket.socket:
+def _open(settings: CitriusFeed, address: Address) -> socket.socket:
     line = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     if settings.timestamps == "hardware":
         line.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPING, STAMP_IN_NIC_AND_KERNEL)
@@ -87,15 +75,4 @@ def _open(settings: CitriusFeed, address: Address, interface: str | None, sender
     # Bound to the group, and deaf to others' memberships, it hears only this group on this interface.
     line.setsockopt(socket.IPPROTO_IP, IP_MULTICAST_ALL, 0)
     line.bind((address.host, address.port))
-    request = struct.pack("I4x", socket.if_nametoindex(interface_name(interface)) if interface else 0) + _sockaddr(
-        address.host
-    )
-    if sender is None:
-        line.setsockopt(socket.IPPROTO_IP, MCAST_JOIN_GROUP, request)
-    else:
-        line.setsockopt(socket.IPPROTO_IP, MCAST_JOIN_SOURCE_GROUP, request + _sockaddr(str(sender)))
     return line
-
-
-def _sockaddr(host: str) -> bytes:
-    return struct.pack("H2x4s120x", socket.AF_INET, socket.inet_aton(host))

@@ -14,7 +14,7 @@ from cython.cimports.fh.citrius.listings import BROKEN, SELECTED, UNBOUND, UNLIS
 from cython.cimports.fh.citrius.quoters import Quoters
 from cython.cimports.fh.citrius.tracker import Stream, is_new_day
 from cython.cimports.fh.citrius.wire import WIRE_SYMBOL_BYTES, past, trading_day, unpadded
-from cython.cimports.fh.constants import NO_INSTRUMENT
+from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
 from cython.cimports.fh.native_records import Event
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.ringbuf.native import Bytes, address_of
@@ -77,7 +77,7 @@ class Tracker:
         listing = self.listings.all + event.instrument
         if stream.misnumbered and event.kind == r.KIND_DELETE:
             stream.misnumbered = False  # a delete of the right size: that was only a damaged datagram
-            self.show_channel(listing.channel)
+            self.show_channel(event.channel)
         is_covered: bint = listing.ahead and past(event.seq, listing.through) <= 0
         outlives_snapshots: bint = event.kind == r.KIND_IMBALANCE or (
             event.kind == r.KIND_STATISTIC and event.code in (r.STATISTIC_FAR_PRICE, r.STATISTIC_PREVIOUS_CLOSE)
@@ -112,11 +112,7 @@ class Tracker:
         is_bound: bint = instrument != NO_INSTRUMENT and self.listings.all[instrument].phase > UNBOUND
         if by_catalog and (
             (is_held and self.listings.all[holder].confirmed)
-            or (
-                is_bound
-                and self.listings.all[instrument].confirmed
-                and self.listings.all[instrument].channel == channel
-            )
+            or (is_bound and self.listings.all[instrument].confirmed and self.listings.channels[instrument] == channel)
         ):
             return NO_INSTRUMENT  # the catalog is from another source than the lines
         if is_held:
@@ -127,6 +123,7 @@ class Tracker:
         # An option's root need not be its underlying, so there the book server's choice stands.
         is_chosen: bint = length == 21 and (by_catalog or self.publisher.is_listed(symbol, length))
         if length == 0 or not (interest & SELECTED or is_chosen):
+            self.catalog_wanted |= length == 21  # it may be a new series of one of ours
             return NO_INSTRUMENT
         instrument = self.publisher.register(symbol, length, channel, 0)
         if instrument == NO_INSTRUMENT:
@@ -182,7 +179,7 @@ class Tracker:
     def heal(self, instrument: uint32_t) -> None:
         """Bring a book that holds its snapshot up to date, and only then call it whole."""
         listing = self.listings.all + instrument
-        stream = self.streams + listing.channel
+        stream = self.streams + self.listings.channels[instrument]
         unshown: bint = False
         event = self.backlog.take(listing)
         while event != NULL:
@@ -216,7 +213,7 @@ class Tracker:
 
     def _show(self, instrument: uint32_t) -> None:
         listing = self.listings.all + instrument
-        stream = self.streams + listing.channel
+        stream = self.streams + self.listings.channels[instrument]
         state: uint8_t = r.STATE_STALE
         if stream.flowing and not stream.misnumbered and listing.phase == WHOLE:
             state = r.STATE_LIVE
@@ -235,8 +232,11 @@ class Tracker:
         has_books = False
         for instrument in range(self.counters.instruments):
             listing = self.listings.all + instrument
-            if listing.channel != channel or listing.phase <= UNBOUND:
+            if self.listings.channels[instrument] != channel or listing.phase <= UNBOUND:
                 continue
+            status = self.publisher.status(instrument)
+            if status.imbalance_size or status.paired_size or status.reference_price != NO_PRICE:
+                self.publisher.restate(instrument, r.STATISTIC_IMBALANCE_LOST)  # no snapshot carries one
             if not (sparing_ahead and listing.ahead and past(listing.through, stream.last) >= 0):
                 has_books = True
                 self.lose(instrument, stream.last)
@@ -245,10 +245,10 @@ class Tracker:
 
     def forget_channel(self, channel: uint8_t) -> None:
         for instrument in range(self.counters.instruments):
-            if self.listings.all[instrument].channel == channel and self.listings.all[instrument].phase > UNBOUND:
+            if self.listings.channels[instrument] == channel and self.listings.all[instrument].phase > UNBOUND:
                 self.forget(instrument, False)
 
     def show_channel(self, channel: uint8_t) -> None:
         for instrument in range(self.counters.instruments):
-            if self.listings.all[instrument].channel == channel and self.listings.all[instrument].phase != UNLISTED:
+            if self.listings.channels[instrument] == channel and self.listings.all[instrument].phase != UNLISTED:
                 self._show(instrument)

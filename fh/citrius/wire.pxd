@@ -33,21 +33,14 @@ cdef enum:  # message types
     TRADE = 13
     TRADE_CANCEL = 14
     IMBALANCE = 21
-    ADD = 22
-    CANCEL = 23
-    REPLACE = 24
-    DELETE = 25
-    EXECUTED = 26
     SYMBOL = 27
     TOP = 28
     PRICE_BAND = 29
-    TRADING_STATUS = 30
     SHORT_SALE = 31
     SYSTEM = 32
     SESSION = 33
     GAP = 36
     CLEAR = 37
-    MODIFY = 38
     DAY_START = 99
     DAY_END = 100
 

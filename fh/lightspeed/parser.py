@@ -230,8 +230,8 @@ class Parser:
             instrument = self.publisher.register(self.symbol, length, 0, 0)
             if instrument == NO_INSTRUMENT:
                 return
-            self.publisher.set_listed(instrument, False)  # it has no book, so it has no say in the feed's state
             self.publisher.announce(self.publisher.draft(address(listing), r.KIND_INSTRUMENT, instrument))
+            self.publisher.announce_unlisted(instrument)  # it has no book
         event.instrument = detail.instrument = instrument
         self.publisher.publish(event)
         self.publisher.publish(detail)

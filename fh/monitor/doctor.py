@@ -6,8 +6,8 @@ from ipaddress import IPv4Address
 from itertools import combinations
 from typing import Literal
 
+from fh.citrius.groups import interface_name
 from fh.citrius.settings import RECEIVE_BUFFER_BYTES, CitriusFeed
-from fh.citrius.sockets import interface_name
 from fh.config import Config
 from fh.errors import Error
 from fh.layout import feed_segment

@@ -18,8 +18,6 @@ FEED_COUNTERS = {
     "messages_lost": "messages lost on both lines",
     "unknown_messages": "messages of a type that we do not know",
     "snapshots": "books healed by a snapshot",
-    "snapshots_too_old": "snapshots that the buffered messages did not continue",
-    "snapshots_refused": "snapshots of another source or symbol, or that did not fit",
     "connections": "logins",
     "sequence_jumps": "jumps in a session's message numbers",
 } | ALARMS

@@ -15,7 +15,7 @@ cdef class Cursor:
     cdef object _feed
     cdef str _name
     cdef Mapping _mapping
-    cdef RingReader _ring
+    cdef readonly RingReader _ring
     cdef object _empty
     cdef object _out
     cdef object _view

@@ -61,7 +61,6 @@ class Cursor:
                 return self._empty
             if count == 0 or self._notices is not None:
                 return self._without_writer(out, room)
-            self._told = False
         count = min(count, room)
         if out is not None and count != self._view_length:
             self._view, self._view_length = head_of(out, self.dtype, count), count
@@ -69,6 +68,8 @@ class Cursor:
         count = self._ring.copy(data_of(batch), count)
         if count < 0:
             raise Overrun(-count)
+        if self._told:
+            self._keep_stale(batch)
         return batch
 
     def wait(self, timeout: float | None = None, out: np.ndarray | None = None) -> np.ndarray:
@@ -131,6 +132,15 @@ class Cursor:
         elif self._mapping.alive:
             self._told = False
         return self._empty
+
+    def _keep_stale(self, batch: np.ndarray) -> None:
+        """A writer that is behind publishes without beating. When it beats again, it restates what is live."""
+        if self._mapping.alive or self._mapping.heartbeat[0] == 0:
+            self._told = False
+        elif self._name == "updates":
+            batch["state"] = State.STALE
+        else:
+            batch["code"][batch["kind"] == Kind.STATE] = State.STALE
 
     def _stale_records(self) -> np.ndarray | None:
         if self._mapping.segment.header["heartbeat"][0] == 0:

@@ -33,6 +33,8 @@ ALARMS = {
     "malformed": "malformed messages are arriving",
     "resyncs": "a book was in doubt, and was asked for again",
     "audits_failed": "a live book differed from a fresh snapshot",
+    "snapshots_too_old": "a snapshot was older than the messages kept to continue it, and was asked for again",
+    "snapshots_refused": "a snapshot was of another source or symbol, or did not fit, and was asked for again",
     "recovery_overflows": "messages outlasted the wait for a snapshot: raise recovery_buffer if books do not heal",
 }
 

@@ -11,7 +11,7 @@ from fh.enums import State
 from fh.errors import Error
 from fh.extras import require
 from fh.reader.views import ENUMS, enum_name
-from fh.record.files import Part, pa
+from fh.record.files import Part, hole_columns, pa
 from fh.records import NO_PRICE, PRICE_DECIMALS
 from fh.tables import FORMULA, is_csv, once_whole
 
@@ -31,7 +31,7 @@ def export(
     depth, as_text, rows = min(part.facts.depth for part in parts), is_csv(path), 0
     kind = require("pyarrow.csv", "arrow").CSVWriter if as_text else require("pyarrow.parquet", "arrow").ParquetWriter
     with once_whole(path) as partial, ExitStack() as stack:
-        for batch in _select((batch for part in parts for batch in part.batches(stream)), symbols, times):
+        for batch in _select(_batches(parts, stream), symbols, times):
             table = pa.record_batch(dict(_readable(batch, depth, as_text=as_text)))
             if not rows:
                 writer = stack.enter_context(kind(str(partial), table.schema))
@@ -43,15 +43,32 @@ def export(
     return rows
 
 
+def _batches(parts: list[Part], stream: str) -> Iterator[Any]:
+    """With a hole wherever one part does not lead to the next."""
+    ts = 0
+    for before, part in zip([None, *parts], parts, strict=False):
+        if before is not None and ts and not before.leads_to(part):
+            yield pa.record_batch(hole_columns(part.dtype(stream), ts, -1))
+        for batch in part.batches(stream):
+            ts = batch["ts_publish"][-1].as_py()
+            yield batch
+
+
 def _select(batches: Iterator[Any], symbols: list[str], times: range) -> Iterator[Any]:
+    holes = []  # each is a batch of its own, and lasts until the next record
     for batch in batches:
         published = batch["ts_publish"].to_numpy()
+        if batch["lost"][0].as_py():
+            holes += [batch] if published[0] < times.stop else []
+            continue
+        yield from holes if published[0] >= times.start else ()
+        holes = []
         wanted = (published >= times.start) & (published < times.stop)
         if symbols:
-            named = pc.is_in(batch["symbol"], pa.array(symbols)).to_numpy(zero_copy_only=False)
-            wanted &= named | (batch["lost"].to_numpy() > 0)
+            wanted &= pc.is_in(batch["symbol"], pa.array(symbols)).to_numpy(zero_copy_only=False)
         if wanted.any():
             yield batch.filter(pa.array(wanted))
+    yield from holes
 
 
 def _readable(batch: Any, depth: int, *, as_text: bool) -> Iterator[tuple[str, Any]]:

@@ -15,8 +15,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from fh.enums import GapOrigin, Kind
 from fh.errors import Error
 from fh.extras import require
+from fh.records import EVENT, NO_INSTRUMENT, NO_PRICE, image_dtype
 
 log = logging.getLogger(__name__)
 pa = require("pyarrow", "arrow")
@@ -24,6 +26,7 @@ pa = require("pyarrow", "arrow")
 VERSION = 1
 SUFFIX = ".arrows"
 STATUS_PREFIX = "status_"
+END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
 class Facts(msgspec.Struct, frozen=True):
@@ -34,7 +37,23 @@ class Facts(msgspec.Struct, frozen=True):
     source: str
     depth: int
     max_instruments: int
-    continues: bool  # it follows the part before with nothing lost between
+    follows: str  # the part that ended where this one begins, if any
+    continues: bool  # and that one has no hole
+
+
+def hole(dtype: np.dtype[Any], ts: int, lost: int) -> np.ndarray:
+    """The event or image that stands for `lost` missing ones after the time `ts`; -1 if the count is unknown."""
+    mark = np.zeros(1, dtype)
+    mark["instrument"], mark["ts_publish"] = NO_INSTRUMENT, ts
+    if dtype == EVENT:
+        mark["kind"], mark["code"], mark["size"] = Kind.GAP, GapOrigin.RECORDER, max(lost, 0)
+        mark["price"] = mark["other_price"] = NO_PRICE
+    return mark
+
+
+def hole_columns(dtype: np.dtype[Any], ts: int, lost: int) -> dict[str, Any]:
+    nameless = {"symbol": pa.array([None], pa.string()), "size_decimals": pa.array([0], pa.uint8())}
+    return nameless | to_columns(hole(dtype, ts, lost)) | {"lost": pa.array([lost])}
 
 
 def to_columns(records: np.ndarray, prefix: str = "") -> dict[str, Any]:
@@ -71,7 +90,7 @@ def _names(dtype: np.dtype[Any]) -> list[str]:
 
 
 class StreamWriter:
-    """Appends whole batches. If one cannot be written, the file is cut back to the one before."""
+    """Appends whole batches. If one cannot be written, the file is cut back to the one before, and ends there."""
 
     def __init__(self, path: Path, facts: Facts, columns: dict[str, Any]) -> None:
         self.path = path
@@ -92,19 +111,26 @@ class StreamWriter:
         data = self._pending.getvalue()
         self._pending.seek(0)
         self._pending.truncate()
+        self._append(data)
+
+    def close(self) -> None:
+        self._append(END_OF_STREAM)
+        self._file.close()
+
+    def _append(self, data: bytes) -> None:
+        if self._file.closed:
+            return
         try:
             written = 0
             while written < len(data):
                 written += os.pwrite(self._file.fileno(), data[written:], self.size + written)
         except OSError as error:
             self._file.truncate(self.size)
+            self._file.close()
             if not self.size:
                 self.path.unlink()
             raise Error(f"cannot write {self.path}: {error.strerror}; what was recorded so far is intact") from None
         self.size += len(data)
-
-    def close(self) -> None:
-        self._file.close()
 
 
 @dataclass
@@ -112,6 +138,14 @@ class Part:
     stem: Path
     facts: Facts
     progress: float = 0.0  # through the file that is being read
+    is_damaged: bool = False  # as far as it has been read
+
+    def dtype(self, stream: str) -> np.dtype[Any]:
+        return EVENT if stream == "events" else image_dtype(self.facts.depth)
+
+    def leads_to(self, later: "Part") -> bool:
+        """Whether nothing is missing between the two. Ask once this one has been read."""
+        return later.facts.follows == self.stem.name and not self.is_damaged
 
     def path(self, stream: str) -> Path:
         return part_path(self.stem, stream)
@@ -126,7 +160,10 @@ class Part:
                         self.progress = file.tell() / file.size()
                     if len(batch):
                         yield batch
+                file.seek(-len(END_OF_STREAM), os.SEEK_END)
+                self.is_damaged |= file.read() != END_OF_STREAM
         except (pa.ArrowException, OSError) as error:
+            self.is_damaged = True
             log.warning("%s is cut off or damaged, and is read only up to there: %s", self.path(stream), error)
 
 

@@ -4,12 +4,22 @@ import numpy as np
 from cython import cast, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.publisher import Publisher
+from cython.cimports.fh.book.status import changes_status, update_status
+from cython.cimports.fh.constants import NO_INSTRUMENT
 from cython.cimports.fh.native_records import Event, ImageHead, Status
 from cython.cimports.fh.reader.arrays import data_of, import_array
 from cython.cimports.libc.stdint import int64_t
 from cython.cimports.libc.string import memcpy
 
 import_array()
+
+
+def apply_to_statuses(events: np.ndarray, statuses: np.ndarray) -> None:
+    """Both arrays must be contiguous, and `statuses` must have a row for each instrument that is named."""
+    for index in range(len(events)):
+        event = cast(pointer[Event], data_of(events)) + index
+        if changes_status(event):
+            update_status(cast(pointer[Status], data_of(statuses)) + event.instrument, event)
 
 
 class Player:
@@ -22,7 +32,10 @@ class Player:
         """The records of one moment."""
         publisher = self.publisher
         for index in range(len(events)):
-            publisher.update_status(cast(pointer[Event], data_of(events)) + index)
+            event = cast(pointer[Event], data_of(events)) + index
+            publisher.update_status(event, index)
+            if event.kind in (r.KIND_INSTRUMENT, r.KIND_UNLISTED) and event.instrument != NO_INSTRUMENT:
+                publisher.store_listed(event.instrument, event.kind == r.KIND_INSTRUMENT)
         for index in range(len(images)):
             self._show(cast(pointer[ImageHead], data_of(images) + index * publisher.images.record_bytes))
         publisher.updates.commit()
@@ -34,11 +47,23 @@ class Player:
         status = cast(pointer[Status], data_of(statuses))
         for _ in range(len(statuses)):
             memcpy(self.publisher.statuses.begin(status.instrument), status, sizeof(Status))
+            self.publisher.status(status.instrument).position = self.publisher.events.position
             self.publisher.statuses.end(status.instrument)
             status += 1
 
     def register(self, symbol: bytes, size_decimals: int) -> int:
-        return self.publisher.register(symbol, len(symbol), 0, size_decimals)
+        """It is listed only when the recording says so."""
+        was_listed = self.publisher.is_listed(symbol, len(symbol))
+        number = self.publisher.register(symbol, len(symbol), 0, size_decimals)
+        if number != NO_INSTRUMENT:
+            self.publisher.store_listed(number, was_listed)
+        return number
+
+    def forget(self) -> None:
+        """What follows is not known to continue what went before."""
+        self.publisher.set_all_stale()
+        for instrument in range(self.publisher.counters.instruments):
+            self.publisher.store_listed(instrument, False)
 
     def _show(self, image: pointer[ImageHead]) -> None:
         image.state = min(image.state, r.STATE_LIVE)

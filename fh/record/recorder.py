@@ -2,25 +2,28 @@
 
 import logging
 import time
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fh.enums import GapOrigin, Kind
 from fh.errors import Overrun
 from fh.reader.cursor import Cursor
 from fh.reader.feed import Feed
-from fh.record.files import STATUS_PREFIX, VERSION, Facts, StreamWriter, pa, part_path, to_columns
-from fh.records import NO_INSTRUMENT, NO_PRICE
+from fh.record.files import STATUS_PREFIX, VERSION, Facts, StreamWriter, hole_columns, pa, part_path, to_columns
+from fh.record.player import apply_to_statuses
+from fh.records import NO_INSTRUMENT, STATUS
+from ringbuf.ring import MAX_SLACK
 
 log = logging.getLogger(__name__)
 
 BATCH = 8192
 FLUSH_SECONDS = 0.25
 RESTART_PAUSE = 1.0  # between parts that are begun because of an overrun
-SETTLING_ROUNDS = 10
+ATTEMPTS = 5  # at a start file, while instruments are being added
+COMMIT_SECONDS = 0.5  # for the writer to finish its batch
 
 
 class _Names:
@@ -50,7 +53,7 @@ class _Tape:
     def __init__(self, cursor: Cursor, names: _Names) -> None:
         self.cursor = cursor
         self.file: StreamWriter | None = None
-        self.has_hole = False
+        self.holes = 0
         self.recorded = 0
         self._names = names
         self._buffer = np.empty(BATCH, cursor.dtype)
@@ -59,7 +62,7 @@ class _Tape:
 
     def begin(self, path: Path, facts: Facts) -> None:
         self.file = StreamWriter(path, facts, self._columns(self._buffer[:0]))
-        self.has_hole = False
+        self.holes = 0
 
     def pull(self) -> np.ndarray:
         """Returns the new records."""
@@ -72,6 +75,11 @@ class _Tape:
             return self._buffer[:0]
         self._count += len(batch)
         return batch
+
+    def catch_up(self) -> Iterator[np.ndarray]:
+        """`pull` what the ring holds now."""
+        for _ in range(self.cursor.backlog // BATCH + 2):
+            yield self.pull()
 
     def flush(self) -> None:
         records, self._count = self._buffer[: self._count], 0
@@ -88,19 +96,14 @@ class _Tape:
 
     def _mark_hole(self, lost: int) -> None:
         self.flush()
-        self.has_hole = True
+        self.holes += 1
         if self.file is None:
             return
         log.warning("%s: the recorder fell behind and lost %d records; the hole is marked", self.file.path, lost)
-        mark: np.ndarray = np.zeros(1, self._buffer.dtype)
-        mark["instrument"], mark["ts_publish"] = NO_INSTRUMENT, self._last_ts
-        if "kind" in (mark.dtype.names or ()):
-            mark["kind"], mark["code"], mark["size"] = Kind.GAP, GapOrigin.RECORDER, lost
-            mark["price"] = mark["other_price"] = NO_PRICE
-        self.file.write(self._columns(mark, lost))
+        self.file.write(hole_columns(self._buffer.dtype, self._last_ts, lost))
 
-    def _columns(self, records: np.ndarray, lost: int = 0) -> dict[str, Any]:
-        return self._names.columns(records) | to_columns(records) | {"lost": pa.array(np.full(len(records), lost))}
+    def _columns(self, records: np.ndarray) -> dict[str, Any]:
+        return self._names.columns(records) | to_columns(records) | {"lost": pa.array(np.zeros(len(records), np.int64))}
 
 
 class Recorder:
@@ -111,7 +114,7 @@ class Recorder:
         self._part_bytes = part_bytes
         self._flushed_at = 0.0
         self._earlier = 0
-        self._follow()
+        self._follow(from_start=False)
 
     @property
     def recorded(self) -> int:
@@ -126,73 +129,82 @@ class Recorder:
             for tape in (self._events, self._updates):
                 tape.flush()
         age = now - self._began_at
-        has_hole = self._events.has_hole or self._updates.has_hole
+        has_hole = self._events.holes or self._updates.holes
         size = sum(tape.file.size for tape in (self._events, self._updates) if tape.file)
         if not pulled and self._feed._current() is not self._mapping:
             self.close()
             self._earlier = self.recorded
-            self._follow()
+            self._follow(from_start=True)
         elif age >= self._part_seconds or size >= self._part_bytes or (has_hole and age >= RESTART_PAUSE):
-            self._begin_part(continues=True)
+            self._begin_part(*self._rows_now())
         return pulled > BATCH // 8
 
     def close(self) -> None:
-        self._catch_up()
         for tape in (self._events, self._updates):
+            list(tape.catch_up())
             tape.close()
 
-    def _follow(self) -> None:
+    def _follow(self, *, from_start: bool) -> None:
         """The cursors stay with this segment: in another, the instrument numbers mean other things."""
         self._mapping = self._feed._current()
         self._fixed = Feed(self._feed.name, self._mapping.segment, follows=False)
         self._names = _Names(self._fixed)
         self._events, self._updates = (
-            _Tape(self._fixed.events(), self._names),
-            _Tape(self._fixed.updates(), self._names),
+            _Tape(cursor, self._names) for cursor in (self._fixed.events(), self._fixed.updates())
         )
-        self._begin_part(continues=False)
-
-    def _catch_up(self) -> np.ndarray:
-        """Take what the rings hold now. Returns the instruments whose rows that may have changed."""
-        touched = []
-        for tape in (self._events, self._updates):
-            for _ in range(tape.cursor.backlog // BATCH + 2):
-                batch = tape.pull()
-                is_status = tape is self._events and (batch["kind"] == Kind.EXECUTE) | (batch["kind"] > Kind.CLEAR)
-                touched.append(batch["instrument"][is_status] if tape is self._events else batch["instrument"])
-        return np.unique(np.concatenate(touched))
+        self._stem = ""
+        if from_start:
+            for tape in (self._events, self._updates):
+                tape.cursor._ring.rewind(0)
+            self._begin_part(np.empty(0, self._updates.cursor.dtype), np.empty(0, STATUS))
+        else:
+            self._begin_part(*self._rows_now())
 
     def _rows_now(self) -> tuple[np.ndarray, np.ndarray]:
-        """Every image and status row, as of where the cursors then stand: a row that moves is copied again."""
-        mapping = self._fixed._current()
-        self._catch_up()
-        statuses = mapping.rows(mapping.statuses)
-        images = mapping.rows(mapping.images)[: len(statuses)]
-        for _ in range(SETTLING_ROUNDS):
-            touched = self._catch_up()
-            if not len(touched := touched[touched < len(images)]):
+        """Every image and status row, brought to where the cursors then stand."""
+        for _ in range(ATTEMPTS):
+            for tape in (self._events, self._updates):
+                list(tape.catch_up())
+            holes = self._events.holes + self._updates.holes
+            statuses = self._mapping.rows(self._mapping.statuses)
+            images = self._mapping.rows(self._mapping.images)[: len(statuses)]
+            self._advance(statuses)
+            for batch in self._updates.catch_up():
+                known = batch[batch["instrument"] < len(images)]
+                images[known["instrument"]] = known
+            if self._mapping.count == len(images) and holes == self._events.holes + self._updates.holes:
                 break
-            images[touched], statuses[touched] = (
-                mapping.pick(mapping.images, touched),
-                mapping.pick(mapping.statuses, touched),
-            )
         return images, statuses
 
-    def _begin_part(self, *, continues: bool) -> None:
-        images, statuses = self._rows_now()
+    def _advance(self, statuses: np.ndarray) -> None:
+        """Each row was copied at its own moment, perhaps with events that the ring has yet to show."""
+        ring = self._events.cursor._ring
+        first, deadline = ring.position, time.monotonic() + COMMIT_SECONDS
+        included = (statuses["position"] - np.uint32(first % 2**32)).astype(np.int64)
+        included[included > self._events.cursor.backlog + 2 * MAX_SLACK] = 0  # those are behind
+        while True:
+            for batch in self._events.catch_up():
+                places = ring.position - first - len(batch) + np.arange(len(batch))
+                known = batch["instrument"] < len(statuses)
+                apply_to_statuses(batch[known][places[known] >= included[batch["instrument"][known]]], statuses)
+            if ring.position - first >= included.max(initial=0) or time.monotonic() > deadline:
+                return
+
+    def _begin_part(self, images: np.ndarray, statuses: np.ndarray) -> None:
         layout = self._mapping.segment.layout
-        whole = continues and not (self._events.has_hole or self._updates.has_hole)
         facts = Facts(
-            VERSION,
-            self._feed.name,
-            layout.facts["source"],
-            layout.facts["depth"],
-            layout.regions["books"].count,
-            whole,
+            version=VERSION,
+            feed=self._feed.name,
+            source=layout.facts["source"],
+            depth=layout.facts["depth"],
+            max_instruments=layout.regions["books"].count,
+            follows=self._stem,
+            continues=bool(self._stem) and not (self._events.holes or self._updates.holes),
         )
         for tape in (self._events, self._updates):
             tape.close()
-        stem = self._folder / datetime.now(UTC).strftime("%Y%m%dT%H%M%S-%fZ")
+        self._stem = datetime.now(UTC).strftime("%Y%m%dT%H%M%S-%fZ")
+        stem = self._folder / self._stem
         listed = {"listed": pa.array(self._fixed.instruments()["listed"][: len(images)].copy())}
         start = self._names.columns(images) | listed | to_columns(images) | to_columns(statuses, STATUS_PREFIX)
         StreamWriter(part_path(stem, "start"), facts, start).close()

@@ -10,7 +10,7 @@ from fh import records
 from fh.book.publisher import Publisher
 from fh.errors import Error
 from fh.layout import feed_layout
-from fh.record.files import STATUS_PREFIX, Part, find_parts, to_records
+from fh.record.files import STATUS_PREFIX, Part, find_parts, hole, to_records
 from fh.record.player import Player
 from fh.records import NO_INSTRUMENT
 from ringbuf.layout import Layout
@@ -47,10 +47,13 @@ class RecordingReplay:
         """Yields the recording's time before each step, and once more at the end."""
         self._publisher, self._player = publisher, Player(publisher)
         ts = 0
-        for number, part in enumerate(self._parts):
-            if number == 0 or not part.facts.continues:
+        for before, part in zip([None, *self._parts], self._parts, strict=False):
+            is_joined = before is not None and before.leads_to(part)
+            if before is not None and not is_joined:
+                self._player.play(hole(records.EVENT, ts, -1), np.empty(0, self._dtypes[1]))
+            if not (is_joined and part.facts.continues):
                 self._numbers = np.full(part.facts.max_instruments, NO_INSTRUMENT, np.uint32)
-                publisher.set_all_stale()
+                self._player.forget()
                 self._start(part)
             for ts, events, images in _merge(self._read(part, "events"), self._read(part, "updates"), self._dtypes):
                 yield ts
@@ -72,8 +75,8 @@ class RecordingReplay:
             statuses["instrument"] = images["instrument"]
             if (images["instrument"] == NO_INSTRUMENT).any():
                 raise Error(f"{part.path('start')} is damaged: a book has no instrument")
-            for instrument in images["instrument"][batch["listed"].to_numpy() == 0].tolist():
-                self._publisher.set_listed(instrument, False)
+            for instrument in images["instrument"][batch["listed"].to_numpy() != 0].tolist():
+                self._publisher.store_listed(instrument, True)
             self._player.set_statuses(statuses)
             self._player.play(np.empty(0, records.EVENT), images)
 
@@ -83,7 +86,7 @@ class RecordingReplay:
     def _records(self, part: Part, batch: Any, stream: str) -> np.ndarray:
         """With this segment's instrument numbers and depth."""
         try:
-            found = to_records(batch, records.EVENT if stream == "events" else records.image_dtype(part.facts.depth))
+            found = to_records(batch, part.dtype(stream))
             named = np.flatnonzero(found["instrument"] != NO_INSTRUMENT)
             theirs = found["instrument"][named]
             unknown = named[self._numbers[theirs] == NO_INSTRUMENT]

@@ -269,3 +269,10 @@ def test_an_upstream_gap_makes_the_channel_stale(transmission):
     rig = started()
     rig.block(A, 3, m.GAP.pack(first=5000, count=17, origin=1), transmission=transmission)
     assert (rig.state(), rig.report["upstream_gaps"], rig.report["gaps"]) == ("stale", 1, 0)
+
+
+def test_a_quote_of_undefined_standing_is_not_the_nbbo_of_a_consolidated_feed():
+    rig = started(format="consolidated")
+    for nbbo, price in ((0x44, "10"), (0, "9")):
+        rig.send(m.TOP.pack(book_id=1, nbbo=nbbo, bid_size=1, bid_price=price))
+    assert rig.book()["bids"] == [["10", "1", 0]]

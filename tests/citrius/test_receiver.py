@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import resource
 import shutil
 import signal
 import socket
@@ -10,6 +11,8 @@ import subprocess
 import sys
 import time
 import tracemalloc
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -17,6 +20,7 @@ import pytest
 
 from fh import State
 from fh.citrius import messages as m
+from fh.citrius.groups import Groups
 from fh.citrius.receiver import Receiver, choose_stamp
 from fh.citrius.settings import Channel
 from fh.citrius.sockets import open_lines
@@ -37,7 +41,9 @@ def lab(addresses, extra=""):
     return f'[feeds.lab]\nsource = "citrius"\nformat = "depth"\nlines = [{lines}]\n{SMALL}{extra}\n'
 
 
-def test_a_real_day_over_real_multicast_to_a_pinned_receiver(vectors, write_config):
+@pytest.fixture
+def multicast(write_config):
+    """Runs a job of tests/support/multicast.py in a network of its own."""
     if not shutil.which("ip") or not namespaces_allowed("-n"):
         pytest.skip("network namespaces are not allowed here")
     config = write_config(
@@ -45,10 +51,22 @@ def test_a_real_day_over_real_multicast_to_a_pinned_receiver(vectors, write_conf
         'gap_timeout = 5\nlines = [{ a = "239.255.10.1:31001", b = "239.255.11.1:31002", '
         'interface_a = "a0", interface_b = "10.9.1.1", sender_b = "10.9.1.1" }]'
     )
-    script = ["unshare", "-n", sys.executable, "-m", "tests.support.multicast", config, vectors / "arl.pcap.gz"]
-    result = subprocess.run(script, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=100)
-    assert result.returncode == 0, result.stderr
-    seen = json.loads(result.stdout)
+
+    def run(job, *arguments):
+        script = ["unshare", "-n", sys.executable, "-m", "tests.support.multicast", job, config, *arguments]
+        result = subprocess.run(script, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=100)
+        assert result.returncode == 0, result.stderr
+        return json.loads(result.stdout)
+
+    return run
+
+
+def test_groups_are_joined_again_on_an_interface_that_was_made_anew(multicast):
+    assert multicast("remake") == 0
+
+
+def test_a_real_day_over_real_multicast_to_a_pinned_receiver(vectors, multicast):
+    seen = multicast("play", vectors / "arl.pcap.gz")
     assert successive(map(shown, seen["books"])) == read_json_lines(vectors / "arl.updates.jsonl.gz")
     assert {book["state"] for book in seen["books"]} == {"live"}
     assert seen["affinity"] == [max(os.sched_getaffinity(0))]
@@ -105,7 +123,8 @@ def test_an_overflow_is_counted_as_ours_and_leaves_no_book_live(write_config, ru
 def test_the_steady_state_allocates_nothing(send):
     channel = Channel(a=free_address(), b=free_address())
     rig = Rig(lines=(channel,), gap_timeout=60.0)
-    sockets = open_lines(rig.settings, [channel])
+    with closing(Groups()) as groups:
+        sockets = open_lines(rig.settings, [channel], groups)
     receiver = Receiver(rig.engine, [], spin=True)
     receiver.listen(sockets)
     send(channel.a, 1, START, describe())
@@ -137,6 +156,12 @@ def test_a_receiver_that_cannot_start_stops_the_run_with_its_reason(write_config
         squatter.bind((b.host, b.port))
         assert words in refusal("run", write_config(lab([a, b], extra)))
     assert not list(Path("/dev/shm").glob(f"fh.{name}*"))
+
+
+def test_capacities_beyond_the_memory_allowed_are_named(write_config):
+    config = write_config(lab([free_address(), free_address()]).replace("20_000", "100_000_000"))
+    limit = partial(resource.setrlimit, resource.RLIMIT_AS, (2 << 30, 2 << 30))
+    assert "lower the capacities" in refusal("run", config, preexec_fn=limit)
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="needs the privileges")

@@ -1,11 +1,26 @@
+import msgspec
 import pytest
 
-from fh import Flag, Kind, State
+from fh import NO_PRICE, Flag, Kind, State
 from fh.citrius import link, rpc
 from fh.citrius import messages as m
 from fh.citrius.settings import Wire
 from fh.errors import Error
-from tests.support.citrius import BUY, DAY, NOON, SECOND, SELL, SOURCE, ServedRig, add, catalog_reply, delete, trade
+from fh.session.protocol import SessionError
+from tests.support.citrius import (
+    BUY,
+    DAY,
+    NOON,
+    SECOND,
+    SELL,
+    SERVER,
+    SOURCE,
+    ServedRig,
+    add,
+    catalog_reply,
+    delete,
+    trade,
+)
 from tools.simulation import Simulation, WrongBook
 
 ORDER = {"order_id": 1, "side": BUY, "size": 100, "price": "10"}
@@ -212,3 +227,58 @@ def test_other_lines_after_a_reconnect_restart_the_receiver():
     rig.relay.descriptions[0] = rpc.Description(rig.relay.descriptions[0].kind, 10, rig.relay.descriptions[0].channel)
     with pytest.raises(Error, match="other lines"):
         rig.relay.on_login()
+
+
+def test_an_imbalance_from_before_a_gap_is_not_shown_as_the_latest():
+    rig = healed(format="imbalance")
+    rig.send(m.IMBALANCE.pack(book_id=1, side=BUY, imbalance=5000, reference_price="10"))
+    assert rig.status()["imbalance_size"] == 5000
+    rig.lose()
+    rig.reply(*rig.snapshot(rig.asked(TWO)[0], rig.seq - 1))
+    assert rig.status()[["state", "imbalance_size", "reference_price"]].item() == (State.LIVE, 0, NO_PRICE)
+
+
+def test_a_named_series_brings_no_other_and_is_reported_if_missing():
+    named, other, missing = (f"ACME  270115C0001{strike}" for strike in (2500, 3000, 9999))
+    rig = joined_late(format="nbbo", instrument="options", symbols=(named, missing))
+    request = rig.next_request(rpc.CATALOG_REQUEST)
+    rig.reply(catalog_reply(request["request"], {named: 1, other: 2}))
+    assert (request["payload"], rig.feed.instruments()["symbol"].tolist()) == (b"ACME", [named.encode()])
+    assert rig.report["problems"] == [f"{missing}: the book server does not know this symbol"]
+
+
+def test_a_symbol_with_a_space_is_found_in_the_whole_catalog():
+    rig = joined_late(symbols=("BRK B",))
+    request = rig.next_request(rpc.CATALOG_REQUEST)
+    rig.reply(catalog_reply(request["request"], {"ACME": 1, "BRK B": 2}))
+    assert (request["payload"], rig.asked()[1], rig.report["problems"]) == (b"", [2], [])
+
+
+def test_a_new_series_under_another_root_is_looked_up():
+    old, new = "SPXW  270115C05000000", "SPXW  270115C05005000"
+    rig = joined_late(format="nbbo", instrument="options", symbols=("SPX",))
+    rig.reply(*rig.snapshot(rig.asked({old: 1})[0], 100, symbol=old))
+    assert rig.next_request(rpc.BOOK_REQUEST, {old: 1}) is None
+    rig.send(m.OPTION.pack(symbol=new, book_id=2))
+    assert rig.asked({old: 1, new: 2})[1] == [2]
+
+
+def test_gaps_without_a_server_queue_each_book_once():
+    rig = healed()
+    rig.packet(link.DOWN)
+    for _ in range(20):
+        rig.lose()
+        rig.recovery.step(rig.now / SECOND + 60)
+    assert sorted(book for queue in rig.recovery._queues.values() for book in queue) == [0, 1]
+
+
+def test_a_server_that_is_stuck_on_an_old_source_is_left_for_the_next():
+    rig = joined_late(book_server=msgspec.structs.replace(SERVER, addresses=SERVER.addresses * 2))
+    rig.relay.established = True
+    began = rig.now
+    with pytest.raises(SessionError, match="another source"):
+        for _ in range(30):
+            rig.heartbeat()
+            rig.reply(*rig.snapshot(rig.asked()[0], 100, source=SOURCE - 1))
+            rig.relay.on_tick(0)
+    assert 10 < (rig.now - began) / SECOND < 13

@@ -2,8 +2,8 @@ import json
 
 from fh.citrius import messages as m
 from tests.support.books import read_json_lines, shown
-from tests.support.captures import capture_of
-from tests.support.citrius import SOURCE, START, add, describe, trade
+from tests.support.captures import capture_of, ethernet, ip_packet, pcap, udp
+from tests.support.citrius import DAY, NOON, SOURCE, START, add, describe, trade
 from tests.support.processes import command, json_lines, refusal
 
 
@@ -59,3 +59,15 @@ def test_more_than_two_lines_need_a_config(tmp_path, write_config):
 def test_a_capture_with_nothing_to_replay(tmp_path):
     assert "No such file" in refusal("replay", tmp_path / "c")
     assert "no Citrius datagrams" in refusal("decode", capture_of(tmp_path / "c", [(53, b"dns")]))
+
+
+def test_a_second_day_under_the_same_source_identifier_is_replayed(tmp_path):
+    frames = [
+        (ts, ethernet(ip_packet(udp(m.pack_block(SOURCE, seq, ts, messages)))))
+        for ts, price in ((NOON, "10"), (NOON + DAY, "11"))
+        for seq, messages in enumerate([[START], [describe()], [add(1, price)], *[[trade()]] * 3], 1)
+        for _ in "ab"
+    ]
+    (tmp_path / "c").write_bytes(pcap(frames))
+    (book,) = json_lines("replay", tmp_path / "c")
+    assert (book["state"], book["bids"], book["volume"]) == ("live", [["11", "100", 1]], "3")

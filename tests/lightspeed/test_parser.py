@@ -106,6 +106,7 @@ def test_imbalances_need_no_book_and_leave_the_feed_live(live):
     live.say("NI|Z|500|200|S|0|10.5|10|C|A|1000", "AI|B|9|400|-300|B100|M|0|1000")
     fields = ("kind", "code", "participant", "side", "price", "size", "other_price", "other_size", "properties")
     assert live.polled(*fields)[1:] == [
+        (Kind.UNLISTED, 0, 0, Side.NONE, NO_PRICE, 0, NO_PRICE, 0, 0),
         (Kind.IMBALANCE, Cross.CLOSE, Participant.NASDAQ, Side.ASK, 10 * DOLLAR, 200, 10.5 * DOLLAR, 500, ord("A")),
         (Kind.STATISTIC, Statistic.FAR_PRICE, Participant.NASDAQ, Side.NONE, NO_PRICE, 0, NO_PRICE, 0, 0),
         (Kind.IMBALANCE, Cross.MARKET, Participant.NYSE_ARCA, Side.ASK, 9 * DOLLAR, 300, NO_PRICE, 400, 0),

@@ -1,4 +1,5 @@
 import math
+import multiprocessing
 import subprocess
 import sys
 import threading
@@ -10,35 +11,12 @@ import numpy as np
 import pytest
 
 import fh
-from fh import NO_PRICE, Kind, Side, State
-from fh.book.publisher import Publisher
+from fh import NO_PRICE, Kind, State
 from fh.layout import FORMAT_VERSION
 from ringbuf import segment as segments
 from ringbuf.segment import Segment
-from tests.support.books import event, layout
+from tests.support.books import Writer
 from tests.support.processes import wait_until
-
-
-class Writer:
-    """Its heartbeat is set by hand: for ever, or a second ago."""
-
-    def __init__(self, name, symbols=("A", "B"), **sizes):
-        self.segment = Segment.create(f"fh.{name}.feed", layout(**sizes))
-        self.publisher = Publisher(self.segment, max_orders=10, max_levels=10, wall_clock=False)
-        for symbol in symbols:
-            self.publisher.set_state(self.publisher.add(symbol.encode()), State.LIVE)
-        self.publisher.flush()
-
-    def bid(self, price, instrument=0):
-        self.publisher.write(event(Kind.BEST, instrument, side=Side.BID, price=price, size=5, seq=price))
-        self.publisher.flush()
-
-    def freeze(self):
-        self.segment.header["heartbeat"] = time.monotonic_ns() - 10**9
-
-    def die(self):
-        self.freeze()
-        self.segment.close()
 
 
 @pytest.fixture
@@ -186,3 +164,38 @@ def test_fixed_point_helpers():
     floats = fh.to_float(np.array([13_250_000_000, NO_PRICE]))
     assert floats[0] == 13.25
     assert math.isnan(floats[1])
+
+
+def test_a_writer_that_is_behind_is_reported_once_and_shows_nothing_live_until_it_beats(writer, feed):
+    events, updates = feed.events(), feed.updates()
+    writer.freeze()
+    assert (len(events.poll()), len(updates.poll())) == (2, 2)
+    for state in (State.SYNCING, State.LIVE):
+        writer.publisher.set_state(0, state)
+    writer.bid(7)
+    assert updates.poll()[["state", "seq"]].tolist() == [(State.STALE, 7)]
+    assert events.poll()[["kind", "code"]].tolist() == [(Kind.STATE, State.STALE)] * 2 + [(Kind.BEST, 0)]
+    assert (len(events.poll()), len(updates.poll())) == (0, 0)
+    writer.publisher.beat()
+    assert updates.poll()["state"].tolist() == [State.LIVE] * 2
+
+
+@pytest.mark.parametrize(("ring", "field"), [("events", "code"), ("updates", "state")])
+def test_a_spinning_cursor_ends_with_every_book_live_after_a_stall(name, ring, field):
+    count = 20_000
+    writer = Writer(name, [f"S{n}" for n in range(count)], instruments=count, events=1 << 17, updates=1 << 17)
+    feed = fh.Feed("feed", Segment.open(writer.segment.name, FORMAT_VERSION))
+    cursor, believed = getattr(feed, ring)(), np.zeros(count, int)
+    writer.freeze()
+    assert len(cursor.poll()) == count
+    beating = multiprocessing.get_context("fork").Process(target=writer.publisher.beat)
+    beating.start()
+    ever_live = np.zeros(count, bool)
+    while not ever_live.all():
+        batch = cursor.poll()
+        believed[batch["instrument"]] = batch[field]
+        ever_live |= believed == State.LIVE
+        assert beating.is_alive() or len(batch) or cursor.backlog, "some books were never restated"
+    beating.join()
+    assert (believed == State.LIVE).all()
+    writer.segment.close()

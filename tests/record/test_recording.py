@@ -1,9 +1,13 @@
 import csv
+import errno
+import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 import time
 from decimal import Decimal
+from unittest.mock import Mock
 
 import numpy as np
 import polars as pl
@@ -11,11 +15,14 @@ import pyarrow as pa
 import pytest
 
 import fh
-from fh import GapOrigin, Kind, Side, State
+from fh import GapOrigin, Kind, Sets, Side, State
+from fh.layout import FORMAT_VERSION
 from fh.record.files import find_parts
 from fh.record.recorder import Recorder
 from fh.sim.check import differences
-from tests.support.books import event, private_feed
+from ringbuf import segment as segments
+from ringbuf.segment import Segment
+from tests.support.books import Writer, event, private_feed
 from tests.support.citrius import NOON, SECOND
 from tests.support.processes import FH, background, command, json_lines, namespaces_allowed, refusal, wait_until
 
@@ -38,6 +45,10 @@ class Studio:
             self.publisher.set_state(self.publisher.add(symbol.encode(), 2), State.LIVE)
         self.publisher.flush()
         self.recorder = Recorder(self.feed, folder, 3600, 1 << 30)
+
+    def save(self):
+        self.recorder._flushed_at = 0
+        self.recorder.step()
 
     def bid(self, price, instrument=0, ts=NOON, size=150):
         self.publisher.begin(ts)
@@ -111,8 +122,7 @@ def test_a_file_that_is_cut_off_gives_its_whole_batches(tmp_path, caplog):
     studio = Studio(tmp_path)
     for price in (1, 2):
         studio.bid(price)
-        studio.recorder._flushed_at = 0
-        studio.recorder.step()
+        studio.save()
     studio.recorder.close()
     path = find_parts(tmp_path)[0].path("events")
     os.truncate(path, path.stat().st_size - 9)
@@ -182,3 +192,94 @@ def test_a_missing_extra_names_what_to_install(tape):
 def test_a_recording_is_printed_at_a_lesser_depth(tape):
     books = json_lines("replay", tape, "--depth", 1)
     assert [book["bids"][0][0] for book in books] == ["-0.00002288", "9223372036.854775806"]
+
+
+def test_nothing_is_written_after_a_batch_that_did_not_fit(tmp_path, monkeypatch):
+    studio = Studio(tmp_path)
+    studio.bid(1)
+    studio.save()
+    studio.bid(2)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "pwrite", Mock(side_effect=OSError(errno.ENOSPC, "full")))
+        with pytest.raises(fh.Error, match="full"):
+            studio.save()
+    studio.bid(3)
+    studio.recorder.close()
+    assert replayed(tmp_path)[0]["price"].tolist() == [1]
+
+
+@pytest.mark.parametrize("harm", ["remove", "cut"])
+def test_a_break_between_parts_is_a_hole_and_the_books_start_afresh(tmp_path, harm):
+    studio = Studio(tmp_path / "tape")
+    for second, instrument in enumerate((0, 1, 0)):
+        studio.bid(second + 1, instrument, ts=NOON + second * SECOND)
+        studio.recorder._began_at = -3600
+        studio.recorder.step()
+    studio.recorder.close()
+    for path in (middle := find_parts(tmp_path / "tape")[1]).stem.parent.glob(f"{middle.stem.name}.*"):
+        if harm == "remove":
+            path.unlink()
+        elif path != middle.path("start"):
+            os.truncate(path, 1000)
+    events, _, feed = replayed(tmp_path / "tape")
+    assert events["kind"][events["kind"] != Kind.STATE].tolist() == [Kind.BEST, Kind.GAP, Kind.BEST]
+    assert (feed.books()["bid_price"][:, 0].tolist(), feed.state) == ([3, 2], State.LIVE)
+    assert command("export", tmp_path / "tape", tmp_path / "out.csv", "--start", "2026-12-18T17:00:01").returncode == 0
+    assert pl.read_csv(tmp_path / "out.csv")[["kind", "lost"]].rows() == [("gap", -1), ("best", 0)]
+
+
+def test_a_trade_that_is_in_the_row_but_not_yet_in_the_ring_is_counted_once(tmp_path):
+    studio = Studio(tmp_path / "first")
+    studio.publisher.write(event(Kind.TRADE, 0, size=5, price=1, sets=Sets.VOLUME))
+    (flusher := threading.Timer(0.05, studio.publisher.flush)).start()
+    recorder = Recorder(studio.feed, tmp_path / "second", 3600, 1 << 30)
+    flusher.join()
+    studio.bid(1)
+    for each in (studio.recorder, recorder):
+        each.close()
+    assert replayed(tmp_path / "second")[2].book("A").status()["volume"] == 5
+
+
+def test_every_part_of_a_busy_feed_starts_from_the_right_volume(tmp_path):
+    studio = Studio(tmp_path, events=1 << 20)
+    trades = np.repeat(event(Kind.TRADE, 0, size=1, price=1, sets=Sets.VOLUME), 5)
+
+    def trade():
+        for _ in range(20_000):
+            studio.publisher.write(trades)
+            studio.publisher.flush()
+
+    (trader := multiprocessing.get_context("fork").Process(target=trade)).start()
+    while trader.is_alive():
+        studio.recorder._began_at = -3600
+        studio.recorder.step()
+    studio.recorder.close()
+    volume = 0
+    for part in find_parts(tmp_path):
+        assert next(part.batches("start"))["status_volume"][0].as_py() == volume
+        volume += sum(map(len, part.batches("events")))
+    assert volume == 100_000
+
+
+def test_what_was_listed_and_unlisted_is_so_in_the_replay(tmp_path):
+    studio = Studio(tmp_path)
+    studio.publisher.unlist(1)
+    studio.publisher.set_state(studio.publisher.add(b"C"), State.LIVE)
+    studio.bid(1)
+    studio.recorder.close()
+    feed = replayed(tmp_path)[2]
+    assert (feed.instruments()["listed"].tolist(), feed.state) == ([1, 0, 1], State.LIVE)
+
+
+def test_a_new_segment_is_recorded_from_its_first_event(name, tmp_path):
+    old = Writer(name)
+    recorder = Recorder(fh.Feed("feed", Segment.open(old.segment.name, FORMAT_VERSION)), tmp_path, 3600, 1 << 30)
+    old.publisher.close()
+    segments.remove(old.segment.name)
+    new = Writer(name, symbols=("C",))
+    new.bid(9)
+    wait_until(lambda: recorder.step() or len(find_parts(tmp_path)) == 2)
+    recorder.close()
+    new.die()
+    events, _, feed = replayed(tmp_path)
+    assert (events[-1]["price"], feed.book("C").top().bid_price, feed.state) == (9, 9, State.LIVE)

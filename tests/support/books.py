@@ -2,10 +2,11 @@
 
 import gzip
 import json
+import time
 
 import numpy as np
 
-from fh import records
+from fh import Kind, Side, State, records
 from fh.book.publisher import Publisher
 from fh.layout import feed_layout
 from fh.reader.feed import Feed
@@ -47,3 +48,25 @@ def successive(books):
             changes.append(book)
             last = (book["bids"], book["asks"])
     return changes
+
+
+class Writer:
+    """Its heartbeat is set by hand: for ever, or a second ago."""
+
+    def __init__(self, name, symbols=("A", "B"), **sizes):
+        self.segment = Segment.create(f"fh.{name}.feed", layout(**sizes))
+        self.publisher = Publisher(self.segment, max_orders=10, max_levels=10, wall_clock=False)
+        for symbol in symbols:
+            self.publisher.set_state(self.publisher.add(symbol.encode()), State.LIVE)
+        self.publisher.flush()
+
+    def bid(self, price, instrument=0):
+        self.publisher.write(event(Kind.BEST, instrument, side=Side.BID, price=price, size=5, seq=price))
+        self.publisher.flush()
+
+    def freeze(self):
+        self.segment.header["heartbeat"] = time.monotonic_ns() - 10**9
+
+    def die(self):
+        self.freeze()
+        self.segment.close()

@@ -4,7 +4,7 @@ import fh
 from fh.citrius import messages as m
 from fh.citrius import rpc
 from fh.citrius.engine import Engine
-from fh.citrius.link import REPLIES, REQUEST, Relay
+from fh.citrius.link import MOVE_ON, REPLIES, REQUEST, Relay
 from fh.citrius.recovery import Recovery
 from fh.citrius.settings import BookServer, Channel, CitriusFeed
 from fh.reader.report import feed_report
@@ -116,7 +116,7 @@ class ServedRig(Rig):
     FEED_ID = 9
 
     def __init__(self, **settings):
-        super().__init__(book_server=SERVER, quote_source="tvitch", lines=(), **settings)
+        super().__init__(**{"book_server": SERVER, "quote_source": "tvitch", "lines": ()} | settings)
         self.sent = []
         self.recovery = Recovery(self.settings, self.engine, self.sent.append, self.engine.set_channels)
         self.relay = Relay(self.settings, self.packet)
@@ -135,6 +135,8 @@ class ServedRig(Rig):
             self.sent.clear()
             self.now += 6 * MS
             self.recovery.step(self.now / SECOND)
+            if MOVE_ON in self.sent:
+                self.relay.on_packet(MOVE_ON)
             for request in [packet[1:] for packet in self.sent if packet[:1] == REQUEST]:
                 if request[0] == layout.number:
                     return layout.unpack(request) | {"payload": request[layout.size :]}

@@ -1,4 +1,4 @@
-"""Sends a capture over real multicast to `fh run`, and prints what a reader saw. Run it under `unshare -n`."""
+"""Sends real multicast to `fh run`, and prints what a reader saw. Run it under `unshare -n`."""
 
 import json
 import socket
@@ -18,11 +18,17 @@ FOREIGN_GROUP, FOREIGN_SENDER = "239.255.99.1", "10.9.1.2"
 
 def make_network():
     assert not any(psutil.net_if_stats()[name].isup for name in psutil.net_if_stats()), "not in a new namespace"
-    commands = ["link set lo up"]
     for name, host in zip("ab", HOSTS.values(), strict=True):
-        commands += [f"link add {name}0 type veth peer name {name}1", f"addr add {host}/24 dev {name}0"]
-        commands += [f"link set {name}0 up", f"link set {name}1 up"]
-    commands.append(f"addr add {FOREIGN_SENDER}/24 dev b0")
+        make_interface(name, host)
+    ip("link set lo up", f"addr add {FOREIGN_SENDER}/24 dev b0")
+
+
+def make_interface(name, host):
+    ip(f"link add {name}0 type veth peer name {name}1", f"addr add {host}/24 dev {name}0")
+    ip(f"link set {name}0 up", f"link set {name}1 up")
+
+
+def ip(*commands):
     subprocess.run(["ip", "-batch", "-"], input="\n".join(commands), text=True, check=True)
 
 
@@ -49,7 +55,7 @@ def send_foreign_traffic(senders):
         sender(FOREIGN_SENDER, HOSTS[31002]).sendto(b"foreign", ("239.255.11.1", 31002))
 
 
-def main(config, capture):
+def play(config, capture):
     make_network()
     senders = {port: sender(host, host) for port, host in HOSTS.items()}
     with Instance(config) as instance:
@@ -71,5 +77,21 @@ def main(config, capture):
         print(json.dumps({"books": books, "sent": sent, "received": received(), "affinity": affinity}))
 
 
+def remake_interface(config):
+    """Line A's interface is deleted and made again. Prints how many restarts it took to hear the line."""
+    make_network()
+    with Instance(config) as instance:
+        ip("link del a0")
+        make_interface("a", HOSTS[31001])
+        with sender(HOSTS[31001], HOSTS[31001]) as sending:
+
+            def is_heard():
+                sending.sendto(b"hello", ("239.255.10.1", 31001))
+                return instance.report("lab")["channels"][0]["lines"]["a"]["datagrams"]
+
+            wait_until(is_heard)
+        print(instance.report("lab")["processes"]["receiver"]["restarts"])
+
+
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    {"play": play, "remake": remake_interface}[sys.argv[1]](*map(Path, sys.argv[2:]))
