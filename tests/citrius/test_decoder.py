@@ -276,3 +276,18 @@ def test_a_quote_of_undefined_standing_is_not_the_nbbo_of_a_consolidated_feed():
     for nbbo, price in ((0x44, "10"), (0, "9")):
         rig.send(m.TOP.pack(book_id=1, nbbo=nbbo, bid_size=1, bid_price=price))
     assert rig.book()["bids"] == [["10", "1", 0]]
+
+
+def test_a_book_that_is_rebuilt_shallower_after_a_clear_has_no_stray_level():
+    rig = started()
+    rig.send(*(add(n, str(n)) for n in range(1, 201)))
+    rig.send(m.CLEAR.pack(book_id=1), *(add(n, str(n + 1)) for n in range(1, 6)))
+    assert rig.book()["bids"] == [[str(price), "100", 1] for price in range(6, 1, -1)]
+
+
+def test_the_end_of_multicast_takes_one_number_like_any_message():
+    rig = started()
+    rig.send(add(1), m.END.pack())
+    rig.heartbeat()
+    rig.wait()
+    assert (rig.report["channels"][0]["next_seq"], rig.report["gaps"], rig.state()) == (rig.seq, 0, "live")

@@ -27,7 +27,7 @@ from fh.citrius.sockets import open_lines
 from fh.sim.host import free_address
 from tests.support.books import read_json_lines, shown, successive
 from tests.support.citrius import NOON, SECOND, SOURCE, START, Rig, add, delete, describe, trade
-from tests.support.processes import SMALL, namespaces_allowed, refusal, wait_until
+from tests.support.processes import FH, SMALL, background, namespaces_allowed, refusal, wait_until
 
 
 @pytest.fixture
@@ -63,6 +63,16 @@ def multicast(write_config):
 
 def test_groups_are_joined_again_on_an_interface_that_was_made_anew(multicast):
     assert multicast("remake") == 0
+
+
+@pytest.mark.parametrize(("memberships", "words"), [(1, "ready"), (0, "raise net.ipv4.igmp_max_memberships")])
+def test_the_limit_on_groups_is_never_met_by_many_lines_and_is_named_if_it_is(write_config, memberships, words):
+    if not namespaces_allowed("-n"):
+        pytest.skip("network namespaces are not allowed here")
+    config = write_config(lab([f"239.255.0.{n}:31001" for n in range(1, 25)], 'interface_a = "lo"\ninterface_b = "lo"'))
+    script = f'ip link set lo up; echo {memberships} > /proc/sys/net/ipv4/igmp_max_memberships && exec "$@"'
+    with background("unshare", "-n", "sh", "-c", script, "sh", *FH, "run", config, stderr=subprocess.PIPE) as process:
+        assert words in next(line for line in process.stderr if "receive buffers" not in line)
 
 
 def test_a_real_day_over_real_multicast_to_a_pinned_receiver(vectors, multicast):

@@ -121,3 +121,10 @@ def test_a_full_file_system_is_a_message_with_the_size_needed():
     )
     assert "full needs 8 MiB and /dev/shm has 1 MiB free" in result.stderr
     assert result.stdout == ""
+
+
+def test_a_readers_exit_removes_nothing(path):
+    script = "import sys; from ringbuf.segment import Segment; kept = Segment.open(sys.argv[1], 1)"
+    with Segment.create(path.name, numbers()) as writer:
+        result = subprocess.run([sys.executable, "-c", script, path.name], capture_output=True)
+        assert (result.returncode, result.stderr, writer.unlinked) == (0, b"", False)

@@ -105,7 +105,9 @@ def measure() -> Iterator[Figure]:
     PLOT.parent.mkdir(exist_ok=True)
     curves = {"fh": partial(np.percentile, ours), "C relay": partial(np.percentile, theirs)}
     plot_percentiles(curves, "From send() to a Python reader", PLOT)
-    for key, percentile, limit in (("wire_p50", 50, 1.25), ("wire_p99", 99, 1.5), ("wire_p999", 99.9, None)):
+    for key, percentile, limit in (("wire_p50", 50, 1.25), ("wire_p99", 99, 1.5)):
         value, against = (float(np.median(np.percentile(side, percentile, axis=1))) for side in (ours, theirs))
         yield Figure(key, value, "µs", against, "C relay", at_most=limit)
-    yield Figure("wire_max", float(np.max(ours)), "µs", float(np.max(theirs)), "C relay")
+    for key, percentile in (("wire_p999", 99.9), ("wire_max", 100)):  # of all rounds together, so no stall is hidden
+        value, against = (float(np.percentile(side, percentile)) for side in (ours, theirs))
+        yield Figure(key, value, "µs", against, "C relay")
