@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 READ_BYTES = 1 << 16
 MAX_OUTGOING_BYTES = 64 << 20
 MAX_DISCARDED_BYTES = 8 << 20
-STABLE_SECONDS = 10.0  # a connection that ends sooner does not reset the backoff
+# A session must last this long to reset each backoff. Two that force each other out never last an hour.
+STABLE_SECONDS = {Retry.SOON: 10.0, Retry.LATER: 3600.0}
 MAX_BEHIND_NS = 100_000_000
 GOODBYE_SECONDS = 0.5
 SO_TIMESTAMPNS = 35
@@ -64,11 +65,13 @@ class Connection:
         if self._socket is None:
             return
         try:
-            data, ts = _receive(self._socket)
+            data, ts, failure = _receive(self._socket)
             if not data:
                 raise SessionError("the server closed the connection")
             self._quiet_since = now
             self.session.on_data(data, ts, now)
+            if failure is not None:
+                raise failure
             if len(data) < READ_BYTES:
                 self._waiting_since = 0
             elif not (self._waiting_since and isinstance(self._socket, ssl.SSLSocket)):
@@ -97,7 +100,8 @@ class Connection:
         session = self.session
         session.on_tick(now)
         if session.outgoing:
-            with suppress(*WOULD_BLOCK):
+            # A reset is left for `read` to find, after the server's last words, which may say when to come back.
+            with suppress(*WOULD_BLOCK, ConnectionError, ssl.SSLEOFError):
                 del session.outgoing[: connected.send(session.outgoing[:READ_BYTES])]
             if len(session.outgoing) > MAX_OUTGOING_BYTES:
                 raise SessionError("the server has stopped reading")
@@ -124,8 +128,9 @@ class Connection:
                 self._socket.recv(MAX_DISCARDED_BYTES)  # closing with data unread would reset the connection
             self._socket.close()
             self._socket = None
-        if self.session.established and now - self._connected_at > STABLE_SECONDS:
-            self._backoffs[Retry.SOON].reset()
+        for kind, backoff in self._backoffs.items():
+            if self.session.established and now - self._connected_at > STABLE_SECONDS[kind]:
+                backoff.reset()
         self.session.outgoing.clear()
         self.session.on_disconnect(error)
         self.session.established = self.behind = self._greeted = False
@@ -165,16 +170,21 @@ def _dial(endpoint: Endpoint, timeout: float) -> Future[socket.socket]:
     return result
 
 
-def _receive(connected: socket.socket) -> tuple[bytes, int]:
+def _receive(connected: socket.socket) -> tuple[bytes, int, OSError | None]:
+    """The data, its time of arrival, and any failure that came after it."""
     if isinstance(connected, ssl.SSLSocket):
-        # One call gives one record. The kernel's time is lost inside the TLS library.
+        # One call gives one whole record, so none is left where select cannot see it. The kernel's time is lost.
         data = connected.recv(READ_BYTES)
-        with suppress(*WOULD_BLOCK):
+        try:
             while data and len(data) < READ_BYTES and (more := connected.recv(READ_BYTES)):
                 data += more
-        return data, time.time_ns()
+        except WOULD_BLOCK:
+            pass
+        except OSError as failure:
+            return data, time.time_ns(), failure
+        return data, time.time_ns(), None
     data, controls, _, _ = connected.recvmsg(READ_BYTES, socket.CMSG_SPACE(TIMESPEC.size))
     if not controls:
-        return data, time.time_ns()
+        return data, time.time_ns(), None
     seconds, nanoseconds = TIMESPEC.unpack(controls[0][2])
-    return data, seconds * 1_000_000_000 + nanoseconds
+    return data, seconds * 1_000_000_000 + nanoseconds, None

@@ -1,11 +1,19 @@
+import os
 import random
+import select
+import selectors
 import socket
+import ssl
+import struct
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
+import trustme
 
 from fh.session.backoff import Backoff
-from fh.session.connection import READ_BYTES
+from fh.session.connection import MAX_BEHIND_NS, READ_BYTES, Connection
 from fh.session.loop import Loop
 from fh.session.protocol import Endpoint, Retry, Session, SessionError
 from fh.settings import Address
@@ -97,3 +105,138 @@ def test_the_goodbye_arrives_even_with_data_unread(server):
         peer.sendall(b"unread")
     with peer:
         assert (peer.recv(100), peer.recv(100)) == (b"goodbye", b"")
+
+
+class Listener(Probe):
+    """Is thrown out by the word "logout"."""
+
+    def __init__(self, server, tls):
+        super().__init__(server)
+        self.tls, self.timeout, self.retries = tls, 5, []
+
+    def endpoint(self):
+        return Endpoint(Address(*self.server.getsockname()), tls=self.tls)
+
+    def on_data(self, data, ts_recv, now):
+        super().on_data(data, ts_recv, now)
+        if data.endswith(b"logout"):
+            raise SessionError("logged out", Retry.LATER)
+
+    def on_disconnect(self, error):
+        self.retries.append(error.retry)
+
+
+class Link(ExitStack):
+    """A connection whose clock, steps and reads are the test's, and the server's end of it."""
+
+    def __init__(self, server, secure):
+        super().__init__()
+        self._server, self._serving, trusting = server, None, None
+        if secure:
+            authority, trusting = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            self._serving = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            authority.issue_cert("127.0.0.1").configure_cert(self._serving)
+            authority.configure_trust(trusting)
+        server.settimeout(5)
+        self.session = Listener(server, trusting)
+        self.selector = self.enter_context(selectors.DefaultSelector())
+        self.connection = Connection(self.session, self.selector, persistent=True)
+        self.callback(self.connection.close)
+
+    def connect(self, now=0.0):
+        connects = self.session.connects
+        with ThreadPoolExecutor() as pool:
+            accepted = pool.submit(self._accept)
+            wait_until(lambda: self.connection.step(now) or self.session.connects > connects)
+        self.peer = self.enter_context(accepted.result())
+        return self
+
+    def send(self, data, now=0.0):
+        self.peer.sendall(data)
+        self.read(now)
+
+    def read(self, now=0.0):
+        assert self.selector.select(5)
+        self.connection.read(now)
+
+    def reset(self):
+        self.peer.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.peer.close()
+        self.wait_for(select.POLLHUP)
+
+    def wait_for(self, event):
+        poll = select.poll()
+        poll.register(*self.selector.get_map(), event)
+        assert poll.poll(5000)
+
+    def _accept(self):
+        peer = self._server.accept()[0]
+        peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        peer.settimeout(5)
+        return self._serving.wrap_socket(peer, server_side=True) if self._serving else peer
+
+
+@pytest.mark.parametrize(("lasted", "forgiven"), [(600, False), (86_400, True)])
+def test_only_a_long_session_resets_the_long_backoff(server, monkeypatch, lasted, forgiven):
+    monkeypatch.setattr(random.Random, "uniform", lambda _, low, high: high)
+    with Link(server, secure=False) as link:
+        now = 0
+        for _ in range(3):
+            now += 1800 + lasted
+            link.connect(now - lasted).send(b"logout", now)
+        link.connection.step(now + 121)
+        assert bool(select.select([server], [], [], 5 if forgiven else 0.1)[0]) == forgiven
+
+
+@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize("sending", [False, True])
+def test_last_words_are_heard_before_a_reset(server, secure, sending):
+    with Link(server, secure) as link:
+        link.connect().peer.sendall(b"logout")
+        link.reset()
+        if sending:
+            link.session.outgoing += b"heartbeat"
+            link.connection.step(0)
+        link.connection.read(0)
+        assert link.session.retries == [Retry.LATER]
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_a_reset_that_a_send_finds_still_ends_the_connection(server, secure):
+    with Link(server, secure) as link:
+        link.connect().reset()
+        link.session.outgoing += b"heartbeat"
+        link.connection.step(0)
+        link.connection.read(0)
+        assert link.session.retries == [Retry.SOON]
+
+
+@pytest.mark.parametrize(("words", "retry"), [(b"hello", Retry.SOON), (b"logout", Retry.LATER)])
+def test_a_broken_tls_record_ends_the_connection_after_those_before_it(server, words, retry):
+    with Link(server, secure=True) as link:
+        link.connect().peer.sendall(words)
+        os.write(link.peer.fileno(), b"\x17\x03\x03\x00\x20" + bytes(32))
+        link.peer.close()
+        link.wait_for(select.POLLRDHUP)
+        link.read()
+        assert (link.session.received, link.session.retries) == (words, [retry])
+
+
+def test_a_tls_backlog_is_behind_until_it_is_read_and_leaves_nothing_inside_the_library(server, monkeypatch):
+    clock = [1]
+    monkeypatch.setattr(time, "time_ns", lambda: clock[0])
+    monkeypatch.setattr("fh.session.connection.READ_BYTES", 1 << 14)  # the least that holds any record
+    records = [bytes([n]) * 10_000 for n in range(5)]
+    with Link(server, secure=True) as link:
+        link.connect()
+        for record in records:
+            link.peer.sendall(record)
+        link.peer.shutdown(socket.SHUT_WR)
+        link.wait_for(select.POLLRDHUP)
+        behind = []
+        for _ in range(3):
+            link.read()
+            behind.append((len(link.session.received), link.connection.behind))
+            clock[0] += MAX_BEHIND_NS + 1
+        assert behind == [(20_000, False), (40_000, True), (50_000, False)]
+        assert link.session.received == b"".join(records)
