@@ -5,7 +5,7 @@ success, so every end is tested by asking again from the last second, whose rows
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fh.enums import BarUnit
 from fh.errors import Error
@@ -20,6 +20,8 @@ PATIENCE = 6  # timeouts: the server is slow to start on a wide window
 OUTPUT_INHIBITED = "12"
 CAP_ROWS = range(9_990, 10_011)
 SINGLE_TRADES = BarSize(1, BarUnit.TRADE)
+
+_Identity = tuple[int, int, int, float, float]  # starts with the time of the close
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def _time_bars(enquiry: Enquiry, window: Window) -> Iterator[Message]:
     start, last = window.start, -1
     while True:
         before = previous = last
-        for bar in _page(enquiry, window, start):
+        for bar in _Page(enquiry, window, start).bars:
             second = close_time(window.size, bar) // SECOND
             if second > before:
                 if second <= previous:
@@ -73,41 +75,51 @@ def _time_bars(enquiry: Enquiry, window: Window) -> Iterator[Message]:
 
 def _tick_bars(enquiry: Enquiry, window: Window) -> Iterator[Message]:
     """Many bars may close in one second, some of them alike, so a seam is joined by counting them."""
-    start, was_capped = window.start, False
-    seam: list[tuple[float, ...]] = []  # the bars that closed in the second `start`
+    size, start, was_capped = window.size, window.start, False
+    seam: list[_Identity] = []  # the bars that closed in the second `start`
     while True:
-        page = _page(enquiry, window, start)
+        page = _Page(enquiry, window, start)
         repeated = len(seam)
         for expected in seam:
-            bar = next((bar for bar in page if close_time(window.size, bar) // SECOND >= start), None)
-            if bar is None or _identity(window, bar) != expected:
+            bar = next((bar for bar in page.bars if close_time(size, bar) // SECOND >= start), None)
+            if bar is None or _identity(size, bar) != expected:
                 # Bars of several trades are counted off afresh from the new start. If the last page was
                 # whole, the trades that it left over make two more at most.
-                later = sum(close_time(window.size, bar) // SECOND > start for bar in page)
-                if window.size == SINGLE_TRADES or was_capped or later > 2:
+                later = sum(close_time(size, bar) // SECOND > start for bar in page.bars)
+                is_short = size == SINGLE_TRADES or was_capped or page.capped or later > 2
+                if is_short or _fills_a_bar(enquiry, window, after=seam[-1][0]):
                     raise _cannot_join(start)
                 return
         fresh = 0
-        for bar in page:
-            second = close_time(window.size, bar) // SECOND
+        for bar in page.bars:
+            second = close_time(size, bar) // SECOND
             if second < start and seam:
                 raise Malformed("its bars are out of order")
             if second != start:
                 start, seam = second, []
-            seam.append(_identity(window, bar))
+            seam.append(_identity(size, bar))
             fresh += 1
             yield bar
-        was_capped = repeated + fresh in CAP_ROWS
+        was_capped = page.capped
         if not fresh:
             # Either that is all, or this one second holds more than the server will send.
-            probe = repeated and window.size == SINGLE_TRADES and start < window.end
-            if was_capped or (probe and next(_page(enquiry, window, start + 1), None) is not None):
+            probe = repeated and size == SINGLE_TRADES and start < window.end
+            if was_capped or (probe and next(_Page(enquiry, window, start + 1).bars, None) is not None):
                 raise _cannot_join(start)
             return
 
 
-def _identity(window: Window, bar: Message) -> tuple[float, ...]:
-    return close_time(window.size, bar), bar.num_trades, bar.volume, bar.open_price, bar.close_price
+def _identity(size: BarSize, bar: Message) -> _Identity:
+    return close_time(size, bar), bar.num_trades, bar.volume, bar.open_price, bar.close_price
+
+
+def _fills_a_bar(enquiry: Enquiry, window: Window, after: int) -> bool:
+    """Whether the window's trades after that time are enough for another bar. For a range there is no telling."""
+    if window.size.unit == BarUnit.RANGE:
+        return False
+    trades = _tick_bars(enquiry, replace(window, size=SINGLE_TRADES, start=after // SECOND))
+    volumes = [trade.volume for trade in trades if close_time(SINGLE_TRADES, trade) > after]
+    return (sum(volumes) if window.size.unit == BarUnit.VOLUME else len(volumes)) >= window.size.period
 
 
 def _cannot_join(second: int) -> Error:
@@ -117,22 +129,28 @@ def _cannot_join(second: int) -> Error:
     )
 
 
-def _page(enquiry: Enquiry, window: Window, start: int) -> Iterator[Message]:
+class _Page:
     """The bars of one request, resumed as often as the server pauses."""
 
-    def on_resumed(refusal: Refusal | None) -> None:
-        if refusal is not None and refusal.code:
-            raise Refused(refusal)
+    def __init__(self, enquiry: Enquiry, window: Window, start: int) -> None:
+        self.capped = False  # known once `bars` has ended
+        self.bars = self._read(enquiry, window, start)
 
-    request = window.request(start)
-    rows = 0
-    try:
-        for frame in enquiry.ask(request, PATIENCE * enquiry.plant.timeout):
-            if frame.HasField("marker") if window.size.timed else frame.data_bar_ssboe:
-                rows += 1
-                yield frame
-            if frame.request_key and not frame.rp_code and not frame.rq_handler_rp_code:
-                enquiry.plant.request(pb.RequestResumeBars(request_key=frame.request_key), on_resumed)
-    except Refused as error:
-        if error.code != OUTPUT_INHIBITED or rows < 2:  # with no progress, asking again would look like the end
-            raise
+    def _read(self, enquiry: Enquiry, window: Window, start: int) -> Iterator[Message]:
+        def on_resumed(refusal: Refusal | None) -> None:
+            if refusal is not None and refusal.code:
+                raise Refused(refusal)
+
+        rows = 0
+        try:
+            for frame in enquiry.ask(window.request(start), PATIENCE * enquiry.plant.timeout):
+                if frame.HasField("marker") if window.size.timed else frame.data_bar_ssboe:
+                    rows += 1
+                    yield frame
+                if frame.request_key and not frame.rp_code and not frame.rq_handler_rp_code:
+                    enquiry.plant.request(pb.RequestResumeBars(request_key=frame.request_key), on_resumed)
+            self.capped = rows in CAP_ROWS
+        except Refused as error:
+            if error.code != OUTPUT_INHIBITED or rows < 2:  # with no progress, asking again would look like the end
+                raise
+            self.capped = True

@@ -12,10 +12,12 @@ from fh.rithmic import replay
 from fh.rithmic.schema import pb
 from fh.rithmic.settings import BarSize
 from fh.sim.rithmic import tape
+from fh.sim.rithmic.replies import OK
 from tests.rithmic.rig import ES
 from tests.support.processes import command, refusal
 
 START = 1_800_000_000
+INHIBITED = ("12", "output inhibited")
 
 
 def fh_rithmic(*arguments):
@@ -127,6 +129,18 @@ def test_a_cut_that_cannot_be_joined_leaves_no_file(download, tmp_path, size, ca
     with pytest.raises(Error, match="does not join it exactly"):
         download(size, 300, replay_cap=cap)
     assert [path.name for path in tmp_path.iterdir()] == ["config.toml"]
+
+
+@pytest.mark.parametrize(("size", "code"), [("7t", OK), ("30v", OK), ("7t", INHIBITED), ("12r", INHIBITED)])
+def test_a_cut_just_before_the_last_bar_is_not_taken_for_the_end(download, size, code):
+    bars = list(tape.bars("ESH7", BarSize.parse(size), START, START + 100))
+    with pytest.raises(Error, match="does not join it exactly"):
+        download(size, 100, replay_cap=len(bars) - 1, replay_cap_code=code)
+
+
+@pytest.mark.parametrize("size", ["1t", "1s"])
+def test_a_cut_that_the_server_owns_up_to_is_joined(download, size):
+    assert download(size, 40) == download(size, 40, name="cut.csv", replay_cap=23, replay_cap_code=INHIBITED)
 
 
 def test_no_data_is_an_empty_file(download):

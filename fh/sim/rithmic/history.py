@@ -112,7 +112,9 @@ class HistoryPlant:
         request = replay.request
         for _ in range(ROWS_PER_TURN):
             if (row := next(replay.rows, None)) is None:
-                self._peer.reply(request, OK if replay.sent else NO_DATA)
+                quirks = self._peer.quirks
+                code = quirks.replay_cap_code if replay.sent == quirks.replay_cap else OK
+                self._peer.reply(request, code if replay.sent else NO_DATA)
                 self._replays.remove(replay)
                 return
             self._peer.row(request, **row)

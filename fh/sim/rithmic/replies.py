@@ -29,6 +29,7 @@ class Quirks:
     wide_sizes: bool = False  # sizes come only in the 64-bit fields
     heartbeat_interval: float = 60.0
     replay_cap: int = 10_000  # a replay ends here as if it were whole, even with resume_bars
+    replay_cap_code: tuple[str, ...] = OK  # unless this owns up to the cut
     replay_pause: int = 4_000  # after this many rows, it waits to be resumed
     refusals: dict[int, tuple[str, ...]] = field(default_factory=dict)  # by template; () is no answer at all
 
