@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 STABLE_SECONDS = 30.0  # a book that fails sooner waits longer the next time
+MAX_UNQUOTED_SECONDS = 1800.0  # the longest wait before asking again for a book that never came
 TOO_BIG = "an update did not fit: see out_of_range, invalid_orders, orders_full and levels_full"
 
 
@@ -35,7 +36,10 @@ class Book:
         self.instrument = ticker.books[name]
         self.statistics = Statistics(ticker, name)
         self.state = State.SYNCING
-        self._subscribed = self._refused = False
+        self.overdue_at = self.ask_again_at = math.inf  # set while a granted subscription has brought no book
+        self._subscribed = self._refused = self._starting = False
+        self._streaming = False  # changes are coming that would pass for a new subscription's whole book
+        self._unquoted_backoff = Backoff(2 * ticker.timeout, MAX_UNQUOTED_SECONDS)
         self._backoff = Backoff(0.2, 60)
         self._heal_at = self._live_at = math.inf
         self._tags: list[str] = []
@@ -46,14 +50,28 @@ class Book:
     def reset(self) -> None:
         """Forget everything that was learnt of the book."""
 
+    def start_when_clear(self) -> None:
+        """Updates are discarded until the contract's earlier subscriptions have ended, and a new book would be too."""
+        self._starting = self.name in self.ticker.cancelling
+        if not self._starting:
+            self.start()
+
+    def restart(self) -> None:
+        self._heal_at = self.ask_again_at = math.inf
+        self._tags = self._tags[-2:]
+        self.state = State.SYNCING
+        self.reset()
+        self.ticker.resync(self.instrument)
+        if self._subscribed and self.BITS:  # subscribing afresh is the only way to be sent the whole book
+            self._cancel(self.BITS)
+        self.start_when_clear()
+
     def start(self) -> None:
         """Ask for the book, and for whatever else the contract is not yet subscribed to."""
         bits = self.BITS
         if not self._subscribed:
             bits |= STATISTIC_BITS
             self.publisher.restate(self.instrument, Statistic.RESET)
-        elif bits:  # subscribing afresh is the only way to be sent the whole book
-            self.ticker.cancel(self.name, self._market_data(pb.UNSUBSCRIBE, bits))
         if bits:
             self._tags.append(self.ticker.request(self._market_data(pb.SUBSCRIBE, bits), self._on_subscribed))
         if not self._subscribed:
@@ -66,15 +84,13 @@ class Book:
             self.ticker.forget(tag)
         if self._subscribed:
             self._subscribed = False
-            self.ticker.cancel(self.name, self._market_data(pb.UNSUBSCRIBE, self.BITS | STATISTIC_BITS))
+            self._cancel(self.BITS | STATISTIC_BITS)
 
     def on_chores(self, now: float) -> None:
         if now >= self._heal_at:
-            self._heal_at = math.inf
-            self._tags = self._tags[-2:]
-            self.state = State.SYNCING
-            self.ticker.resync(self.instrument)
-            self.start()
+            self.restart()
+        elif self._starting:
+            self.start_when_clear()
 
     def go_live(self) -> None:
         if self._refused:
@@ -82,6 +98,8 @@ class Book:
             self.publisher.add(self.name.encode())
         self.state = State.LIVE
         self._live_at = self.ticker.now
+        self.overdue_at = math.inf
+        self._unquoted_backoff.reset()
         self.publisher.set_state(self.instrument, State.LIVE)
         self.publisher.count("snapshots")
         self.ticker.report(self.name, None)
@@ -109,6 +127,8 @@ class Book:
             if self.ticker.now - self._live_at > STABLE_SECONDS:
                 self._backoff.reset()
         self.state = State.STALE
+        self._starting = False
+        self.overdue_at = math.inf
         self._heal_at = self.ticker.now + self._backoff.delay()
         self.publisher.set_state(self.instrument, State.STALE)
         self.publisher.clear(self.instrument, 0)
@@ -119,6 +139,13 @@ class Book:
         if refusal is not None:
             self.stop()  # a part of it may have been granted
             self.refuse(f"the subscription failed: {refusal}")
+        elif self.BITS and self.state == State.SYNCING:
+            self.overdue_at = min(self.overdue_at, self.ticker.now + self.ticker.timeout)
+            self.ask_again_at = self.ticker.now + self._unquoted_backoff.delay()
+
+    def _cancel(self, bits: int) -> None:
+        self.ticker.cancel(self.name, self._market_data(pb.UNSUBSCRIBE, bits), must_succeed=self._streaming)
+        self._streaming = False
 
     def _market_data(self, request: int, bits: int) -> Message:
         return pb.RequestMarketDataUpdate(**self.contract, request=request, update_bits=bits)

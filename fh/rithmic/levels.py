@@ -75,6 +75,7 @@ class LevelBook(Book):
 
     def on_update(self, message: Message) -> None:
         update = message.update_type if message.HasField("update_type") else None
+        self._streaming = update not in (message.NO_BOOK, message.CLEAR_ORDER_BOOK)
         if self.state == State.STALE:
             return
         if update == message.NO_BOOK:

@@ -71,8 +71,9 @@ class LiveBars(Plant):
 
     def _on_subscribed(self, series: Series, refusal: Refusal | None) -> None:
         name, size = series
-        what = f"{name}: {size.period} {size.unit.name.lower()} bars"
-        self._ticker.report(what, refusal and f"{what} were refused: {refusal}")
+        what = f"{size.period} {size.unit.name.lower()} bars"
+        if name in self._ticker.books:
+            self._ticker.report(name, refusal and f"{name}: {what} were refused: {refusal}", what)
         if refusal is not None:
             self._subscribed.discard(series)
             if self._review_at == math.inf:

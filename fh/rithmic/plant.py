@@ -39,13 +39,6 @@ class Refusal(NamedTuple):
         return f"{self.text} (code {self.code})" if self.code else self.text
 
 
-def refusal_in(reply: Message) -> Refusal | None:
-    """None for success, and for an empty result, whose code real failures have too."""
-    code, *words = [printable(word) for word in reply.rp_code] or ["0"]
-    text = " ".join(words)
-    return None if code == "0" or (code, text.strip().lower()) == ("7", "no data") else Refusal(code, text or "refused")
-
-
 @dataclass
 class _Request:
     reply_template: int
@@ -94,7 +87,11 @@ class Plant(Session):
         on_frame: Callable[[Message], None] | None = None,
         patience: float | None = None,
     ) -> str:
-        """`on_frame` gets each frame of the reply, the last included. Returns a tag for `forget`."""
+        """Returns a tag for `forget`.
+
+        A request for rows gives `on_frame`, which gets each frame of the reply, the last included. Only for such a
+        request is "no data" a success.
+        """
         tag = str(next(self._numbers))
         self._requests[tag] = _Request(message.template_id + 1, on_done, on_frame, patience or self.timeout, self.now)
         message.user_msg.append(tag)
@@ -199,8 +196,14 @@ class Plant(Session):
         self._beat()
         self.on_login()
 
+    def _refusal_in(self, reply: Message, *, may_be_empty: bool = False) -> Refusal | None:
+        code, *words = [printable(word) for word in reply.rp_code] or ["0"]
+        text = " ".join(words)
+        is_empty = (code, text.strip().lower()) == ("7", "no data")  # real failures have that code too
+        return None if code == "0" or (is_empty and may_be_empty) else Refusal(code, text or "refused")
+
     def _refused(self, reply: Message) -> SessionError:
-        refusal = refusal_in(reply) or Refusal("", "no reason given")
+        refusal = self._refusal_in(reply) or Refusal("", "no reason given")
         text = refusal.text.replace(self.settings.password.reveal(), "***")  # in case the server quotes it
         # Repeating a bad password may lock the account.
         retry = Retry.LATER if refusal.code == PERMISSION_DENIED else Retry.SOON
@@ -220,14 +223,14 @@ class Plant(Session):
             return
         request.heard_at = self.now
         is_last = reply.rp_code and not getattr(reply, "rq_handler_rp_code", None)
-        refusal = refusal_in(reply) if is_last else None
+        refusal = self._refusal_in(reply, may_be_empty=request.on_frame is not None) if is_last else None
         if refusal is None and request.on_frame:
             request.on_frame(reply)
         if (refusal or (is_last and expected)) and self._requests.pop(tag, None):
             request.on_done(refusal)
 
     def _on_reject(self, reject: Message) -> None:
-        refusal = refusal_in(reject) or Refusal("", "rejected")
+        refusal = self._refusal_in(reject) or Refusal("", "rejected")
         if not self.established or refusal.code == NOT_LOGGED_IN:
             raise self._refused(reject)
         if not reject.user_msg:  # it may have been any subscription

@@ -73,7 +73,7 @@ class Selection:
 
     def on_chores(self, now: float) -> None:
         for search in self._searches.values():
-            if now >= search.ask_at:
+            if now >= search.ask_at and not self._must_wait(search.symbol):
                 search.ask_at = math.inf
                 self._ticker.forget(search.tag)
                 on_done = partial(self._on_answer, search)
@@ -101,6 +101,11 @@ class Selection:
             return
         for search in own or searches:  # something rolled, and the update does not say to what
             self._retry(search)
+
+    def _must_wait(self, symbol: Symbol) -> bool:
+        """An underlying's contracts are mentioned once, and `reveal` ignores those that are still being dropped."""
+        dropping = self._ticker.cancelling.keys() - self._ticker.books.keys()
+        return symbol.scope == UNDERLYING and any(each.rpartition("@")[2] == symbol.exchange for each in dropping)
 
     def _searching(self, scope: str, exchange: str) -> list[_Search]:
         return [s for s in self._searches.values() if (s.symbol.scope, s.symbol.exchange) == (scope, exchange)]

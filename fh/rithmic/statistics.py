@@ -132,7 +132,7 @@ class Statistics:
             self._writer.write(Kind.TRADING_STATUS, code=status)
             noteworthy = status in (TradingStatus.UNKNOWN, TradingStatus.HALTED, TradingStatus.PAUSED)
             problem = f"{self._name}: the market is {mode}" + (f" ({reason})" if reason else "")
-            self._ticker.report(f"{self._name} mode", problem if noteworthy else None)
+            self._ticker.report(self._name, problem if noteworthy else None, "mode")
         if date := _date(message.trade_date):
             self._writer.write(Kind.STATISTIC, size=date, code=Statistic.TRADE_DATE)
 

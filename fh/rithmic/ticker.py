@@ -9,7 +9,7 @@ from fh.rithmic import statistics
 from fh.rithmic.book import Book
 from fh.rithmic.levels import LevelBook, TopBook
 from fh.rithmic.orders import OrderBook
-from fh.rithmic.plant import Plant
+from fh.rithmic.plant import Plant, Refusal
 from fh.rithmic.schema import Message, pb
 from fh.rithmic.selection import Selection
 from fh.rithmic.settings import RithmicFeed
@@ -18,6 +18,8 @@ from fh.session.feed import FeedSession
 from fh.session.protocol import SessionError
 
 BOOKS: dict[str, type[Book]] = {"orders": OrderBook, "levels": LevelBook, "top": TopBook}
+CHASE_SECONDS = 0.1  # between asking again for one overdue book and for the next
+MAX_NAMED = 3
 
 
 class Ticker(Plant, FeedSession):
@@ -31,6 +33,7 @@ class Ticker(Plant, FeedSession):
         self._book_type = BOOKS[settings.book]
         self._subscribed: dict[str, Book] = {}
         self._interrupted: set[str] = set()
+        self._chase_at = 0.0
         self._selection = Selection(self)
         self.handlers |= dict.fromkeys(statistics.HANDLERS, self._on_statistic)
         self.handlers[self._book_type.PUSH] = self._on_book_update
@@ -51,16 +54,20 @@ class Ticker(Plant, FeedSession):
             self._interrupted.remove(symbol)
             self.writer.about(book.instrument)
             self.writer.write(Kind.GAP, code=GapOrigin.CONNECTION)
-        book.start()
+        book.start_when_clear()
 
     def unsubscribe(self, symbol: str) -> None:
         self._subscribed.pop(symbol).stop()
-        self.report(f"{symbol} mode", None)
 
-    def cancel(self, subject: str, request: Message) -> None:
-        """End a subscription. What was already on its way must not be taken for the start of the next."""
+    def cancel(self, subject: str, request: Message, *, must_succeed: bool = False) -> None:
+        """End a subscription. What was already on its way must not be taken for the start of the next.
 
-        def confirmed(_: object) -> None:
+        So the next waits for the answer. A refusal usually means that there was nothing to end.
+        """
+
+        def confirmed(refusal: Refusal | None) -> None:
+            if refusal is not None and (must_succeed or not refusal.code):
+                raise SessionError(f"could not unsubscribe from {subject}: {refusal}")
             self.cancelling[subject] -= 1
             if not self.cancelling[subject]:
                 del self.cancelling[subject]
@@ -86,13 +93,32 @@ class Ticker(Plant, FeedSession):
         self._selection.on_chores(self.now)
         for book in self._subscribed.values():
             book.on_chores(self.now)
+        if self.now >= self._chase_at:
+            self._chase_at = self.now + CHASE_SECONDS
+            self._chase_overdue()
         self.publisher.flush()
 
     def on_disconnect(self, error: SessionError) -> None:
         self._interrupted.update(self._subscribed)
         self._subscribed.clear()
         self.cancelling.clear()
+        self.report("overdue", None)
         super().on_disconnect(error)
+
+    def _chase_overdue(self) -> None:
+        """Thousands of options may be unquoted, so they share a line, and take turns to be asked for again."""
+        overdue = [book for book in self._subscribed.values() if self.now >= book.overdue_at]
+        if not overdue:
+            self.report("overdue", None)
+            return
+        names = ", ".join(book.name for book in overdue[:MAX_NAMED])
+        more = f" and {len(overdue) - MAX_NAMED} more" if len(overdue) > MAX_NAMED else ""
+        problem = f"subscribed, but no whole book came within {self.timeout:g} s; it may be unquoted"
+        self.report("overdue", f"{names}{more}: {problem}")
+        book = min(overdue, key=lambda book: book.ask_again_at)
+        if self.now >= book.ask_again_at:
+            self.count("resyncs")
+            book.restart()
 
     def _on_book_update(self, message: Message) -> None:
         book = self._book_for(message)

@@ -25,7 +25,7 @@ class FeedSession(Session):
         super().__init__(timeout)
         self.publisher = publisher
         self.books: dict[str, int] = {}  # the config's symbols, and their instruments
-        self._problems: dict[str, str] = {}
+        self._problems: dict[tuple[str, str], str] = {}  # by subject and topic
         self.set_symbols(symbols)
 
     def subscribe(self, symbol: str) -> None:
@@ -41,7 +41,8 @@ class FeedSession(Session):
             if self.established:
                 self.unsubscribe(symbol)
             self.publisher.unlist(self.books.pop(symbol))
-            self.report(symbol, None)
+            for topic in [topic for subject, topic in self._problems if subject == symbol]:
+                self.report(symbol, None, topic)
         for symbol in [symbol for symbol in wanted if symbol not in self.books]:
             instrument = self.publisher.add(symbol.encode(), self.size_decimals)
             if instrument == NO_INSTRUMENT:
@@ -69,12 +70,14 @@ class FeedSession(Session):
         self.publisher.unlist(self.books[symbol])
         self.report(symbol, f"{symbol}: {reason}")
 
-    def report(self, subject: str, problem: str | None) -> None:
-        """Set or clear a line of `fh status`."""
-        if self._problems.pop(subject, None) is None and problem is None:
+    def report(self, subject: str, problem: str | None, topic: str = "") -> None:
+        """Set or clear a line of `fh status`. A symbol may have one for each topic, and all go when it is dropped."""
+        key, line = (subject, topic), problem and printable(problem)
+        if self._problems.get(key) == line:
             return
-        if problem is not None:
-            self._problems[subject] = printable(problem)
+        self._problems.pop(key, None)
+        if line is not None:
+            self._problems[key] = line
         self.publisher.notify("\n".join(self._problems.values()))
 
     def on_disconnect(self, error: SessionError) -> None:

@@ -14,6 +14,7 @@ from fh.reader.report import feed_report
 from fh.reader.views import book_view, event_view
 from fh.rithmic.framing import decode
 from fh.rithmic.live_bars import LiveBars
+from fh.rithmic.plant import CHORE_SECONDS
 from fh.rithmic.schema import pb
 from fh.rithmic.ticker import Ticker
 from fh.session.loop import Loop
@@ -110,6 +111,11 @@ class Rig(ExitStack):
         answers = []
         self.ticker.request(pb.RequestHeartbeat(), answers.append)
         self.until(lambda: answers)
+
+    def chores(self):
+        """Until the feed has done its timed work once more."""
+        due = self.ticker.now + CHORE_SECONDS
+        self.until(lambda: self.ticker.now > due)
 
     def assert_right(self):
         trading, self.venue.trading = self.venue.trading, False

@@ -65,7 +65,7 @@ def test_damage_leaves_live_and_heals(levels, damage):
 def test_an_update_from_the_old_subscription_is_not_taken_for_the_new_book(levels):
     levels.gateway.quirks.refusals[100] = ()
     levels.push(frame(Book.END))
-    levels.until(lambda: len(levels.requests(pb.RequestMarketDataUpdate)) == 3)
+    levels.until(lambda: len(levels.requests(pb.RequestMarketDataUpdate)) == 2)
     levels.push(frame(Book.SOLO, {5: 1}))
     assert levels.book()["state"] == "syncing"
 
