@@ -4,7 +4,6 @@ There is no unsubscribe, and a second snapshot could not be told from the update
 subscribed at most once on a connection, and a book that needs a new snapshot gets it from a new connection.
 """
 
-import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,17 +16,17 @@ from fh.bo.snapshots import Snapshots
 from fh.book.publisher import Publisher
 from fh.enums import State
 from fh.records import PRICE_DECIMALS
-from fh.session.backoff import Backoff
 from fh.session.connection import READ_BYTES
-from fh.session.feed import FeedSession
+from fh.session.credentials import reveal
+from fh.session.feed import ReconnectingSession
 from fh.session.protocol import Endpoint, Retry, SessionError
-from fh.settings import Address, Invalid
+from fh.settings import Address
 from fh.units import printable
 
 M = TypeVar("M", bound=wire.Message)
 
 
-class BoSession(FeedSession):
+class BoSession(ReconnectingSession):
     size_decimals = wire.SIZE_DECIMALS
 
     def __init__(self, settings: BoFeed, publisher: Publisher, wall_clock: Callable[[], int] = time.time_ns) -> None:
@@ -41,13 +40,9 @@ class BoSession(FeedSession):
         self._snapshots = Snapshots(
             settings.snapshot_pause, settings.snapshot_limit, lambda book: self._parser.levels_seen(self._enums[book])
         )
-        self._resync_backoff = Backoff(0.1, 60)
-        self._resync_at = math.inf
-        self._resync_reason = ""
         self._key = self._session_id = self._seq = 0
         self._logged_on = False  # at an FLBS
         self._more_to_read = False
-        self._now = 0.0
 
     # The connection
 
@@ -59,13 +54,13 @@ class BoSession(FeedSession):
 
     def on_connect(self, now: float) -> None:
         settings = self._settings
-        self._key = int(self._reveal("key"))
+        self._key = int(reveal(settings, "key"))
         if not self._book_servers:
             self._session_id = 0
-        self._send(wire.Logon(user=settings.user.encode(), two_factor=self._reveal("two_factor").encode()))
+        self._send(wire.Logon(user=settings.user.encode(), two_factor=reveal(settings, "two_factor").encode()))
 
     def on_data(self, data: bytes, ts_recv: int, now: float) -> None:
-        self._now = now
+        self.now = now
         self._more_to_read = len(data) >= READ_BYTES
         self.publisher.begin(ts_recv)
         try:
@@ -76,10 +71,10 @@ class BoSession(FeedSession):
         self.publisher.flush()
 
     def on_tick(self, now: float) -> None:
-        self._now = now
-        if now >= self._resync_at:
+        self.now = now
+        if now >= self.reconnect_at:
             self._log_out()
-            raise SessionError(f"reconnecting for a new snapshot of {self._resync_reason}")
+            raise SessionError(f"reconnecting for a new snapshot of {self.doubt}")
         if self._snapshots.waiting:
             self._finish_snapshots(now)
         self._more_to_read = False  # if there is more, it comes before the next tick
@@ -93,7 +88,6 @@ class BoSession(FeedSession):
         self._enums.clear()
         self._snapshots.waiting.clear()
         self._logged_on = False
-        self._resync_at = math.inf
 
     def on_stop(self) -> None:
         self._log_out()
@@ -124,8 +118,8 @@ class BoSession(FeedSession):
         for instrument in self._snapshots.take_whole(now, up_to_date):
             self.publisher.set_state(instrument, State.LIVE)
         self.publisher.flush()
-        if not self._snapshots.waiting and self._resync_at == math.inf:
-            self._resync_backoff.reset()
+        if not self._snapshots.waiting and not self.doubt:
+            self.reconnect_backoff.reset()
 
     # From the parser
 
@@ -135,16 +129,8 @@ class BoSession(FeedSession):
         self._snapshots.start(instrument)
 
     def on_doubt(self, instrument: int, reason: str) -> None:
-        """The other books stay live until the reconnection, which is put off for longer each time that it fails."""
-        symbol = self.publisher.symbol(instrument).decode()
-        self.publisher.set_state(instrument, State.STALE)
-        self.publisher.clear(instrument, 0)  # its levels' room is of more use to the others
-        self.publisher.count("resyncs")
         self._snapshots.waiting.pop(instrument, None)
-        self.report(symbol, f"{symbol}: {reason}")
-        if self._resync_at == math.inf:
-            self._resync_at = self._now + self._resync_backoff.delay()
-            self._resync_reason = f"{symbol}: {reason}"
+        super().on_doubt(instrument, reason)
 
     def on_control(self, data: bytes) -> None:
         if data.startswith(wire.Logon.LETTER):
@@ -202,15 +188,6 @@ class BoSession(FeedSession):
             self.publisher.count("malformed")
             raise SessionError(f"a message of type {data[:1].decode()} has {len(data)} bytes, not {kind.length()}")
         return kind.unpack(data, self._settings.byte_order)
-
-    def _reveal(self, key: str) -> str:
-        """A secret's file may have changed since the config was checked."""
-        value = getattr(self._settings, key).reveal()
-        try:
-            self._settings.check_secret(key, value)
-        except Invalid as error:
-            raise SessionError(f"{key} {error}") from None
-        return value
 
 
 def _refusal(what: str, reject: int) -> SessionError:

@@ -6,21 +6,19 @@ new snapshot gets it from a new connection.
 """
 
 import logging
-import math
 import re
 import time
 from collections.abc import Callable
 from importlib.metadata import version
 
 from fh.book.publisher import Publisher
-from fh.enums import State, Statistic
+from fh.enums import Statistic
 from fh.lightspeed.clock import to_stamp
 from fh.lightspeed.parser import Parser
 from fh.lightspeed.settings import ECNS, LightspeedFeed, split_symbol
-from fh.session.backoff import Backoff
-from fh.session.feed import FeedSession
+from fh.session.credentials import redact, reveal
+from fh.session.feed import ReconnectingSession
 from fh.session.protocol import Endpoint, Retry, SessionError
-from fh.settings import Invalid
 from fh.units import printable
 
 log = logging.getLogger(__name__)
@@ -30,7 +28,7 @@ CALM_SECONDS = 60.0  # this long without a doubt resets the wait before a reconn
 MAX_QUOTED = 200
 
 
-class LightspeedSession(FeedSession):
+class LightspeedSession(ReconnectingSession):
     def __init__(
         self, settings: LightspeedFeed, publisher: Publisher, wall_clock: Callable[[], float] = time.time
     ) -> None:
@@ -44,9 +42,7 @@ class LightspeedSession(FeedSession):
         self._refused: set[str] = set()
         self._errors: list[str] = []  # each stands for one of the unanswered, but which is not known yet
         self._ever_answered: set[int] = set()
-        self._resync_backoff = Backoff(0.1, CALM_SECONDS)
-        self._resync_at = math.inf
-        self._now = self._connected_at = 0.0
+        self._connected_at = 0.0
 
     # The connection
 
@@ -58,22 +54,18 @@ class LightspeedSession(FeedSession):
 
     def on_connect(self, now: float) -> None:
         self._connected_at = now
-        try:
-            self._settings.check_secrets()  # a secret's file may have changed since the config was checked
-        except Invalid as error:
-            raise SessionError(f"{error.key}: {error}") from None
-        self._credentials = [s.reveal().replace(" ", "_") for s in (self._settings.user, self._settings.password)]
+        self._credentials = [reveal(self._settings, key).replace(" ", "_") for key in ("user", "password")]
         self._send("VI", *self._credentials, APP_VERSION)
 
     def on_data(self, data: bytes, ts_recv: int, now: float) -> None:
-        self._now = now
+        self.now = now
         self.publisher.begin(ts_recv)
         self._parser.feed(data, ts_recv)
         self.publisher.flush()
 
     def on_tick(self, now: float) -> None:
-        self._now = now
-        if now >= self._resync_at:
+        self.now = now
+        if now >= self.reconnect_at:
             raise SessionError("reconnecting for a new snapshot", Retry.NOW)  # the wait is already over
 
     def on_disconnect(self, error: SessionError) -> None:
@@ -82,7 +74,6 @@ class LightspeedSession(FeedSession):
         for held in (self._subscribed, self._unanswered, self._refused, self._errors):
             held.clear()
         self.report("error", None)
-        self._resync_at = math.inf
 
     def on_stop(self) -> None:
         for symbol in self.books:
@@ -136,18 +127,10 @@ class LightspeedSession(FeedSession):
         self._place_errors()
 
     def on_doubt(self, instrument: int, reason: str) -> None:
-        """The other books stay live until the reconnection, which is put off for longer each time."""
-        symbol = self.publisher.symbol(instrument).decode()
-        log.warning("%s needs a new snapshot: %s", symbol, reason)
-        self.report(symbol, f"{symbol}: {reason}")
-        self.unsubscribe(symbol)
-        self.publisher.count("resyncs")
-        self.publisher.set_state(instrument, State.STALE)
-        self.publisher.clear(instrument, 0)  # its orders' room is of more use to the others
-        if self._resync_at == math.inf:
-            if self._now - self._connected_at > CALM_SECONDS:
-                self._resync_backoff.reset()
-            self._resync_at = self._now + self._resync_backoff.delay()
+        self.unsubscribe(self.publisher.symbol(instrument).decode())
+        if not self.doubt and self.now - self._connected_at > CALM_SECONDS:
+            self.reconnect_backoff.reset()
+        super().on_doubt(instrument, reason)
 
     def on_control(self, line: bytes) -> None:
         kind, _, rest = line.partition(b"|")
@@ -185,6 +168,4 @@ class LightspeedSession(FeedSession):
 
     def _quote(self, text: bytes) -> str:
         """The server's words, without the credentials that they may echo."""
-        for secret in sorted(self._credentials, key=len, reverse=True):
-            text = re.sub(re.escape(secret).replace("_", "[_ ]").encode(), b"***", text, flags=re.IGNORECASE)
-        return printable(text[:MAX_QUOTED])
+        return printable(redact(text.decode(errors="backslashreplace"), self._credentials)[:MAX_QUOTED])

@@ -14,6 +14,7 @@ from websockets.uri import parse_uri
 from fh.rithmic.framing import MAX_MESSAGE_BYTES, MUTE, Malformed, WebSocket, decode, encode
 from fh.rithmic.schema import TEMPLATES, Message, pb
 from fh.rithmic.settings import RithmicFeed
+from fh.session.credentials import redact, reveal
 from fh.session.protocol import Endpoint, Retry, Session, SessionError
 from fh.units import printable
 
@@ -64,6 +65,7 @@ class Plant(Session):
         self.now = 0.0
         self._infra_type = infra_type
         self._endpoint = Endpoint(settings.address, tls=settings.tls())
+        self._credentials: dict[str, str] = {}
         self._requests: dict[str, _Request] = {}
         self._numbers = itertools.count(1)
         self._heartbeat_every = self._heartbeat_at = self._chores_at = 0.0
@@ -141,7 +143,7 @@ class Plant(Session):
         if protocol.handshake_exc is not None:
             raise SessionError(printable(f"the WebSocket handshake failed: {protocol.handshake_exc}"))
         if protocol.close_rcvd is not None:
-            raise SessionError(printable(f"the server closed the connection: {protocol.close_rcvd}"))
+            raise SessionError(f"the server closed the connection: {self._quote(str(protocol.close_rcvd))}")
         if protocol.parser_exc is not None:
             self.count("malformed")
             raise SessionError(printable(f"the server broke the WebSocket protocol: {protocol.parser_exc}"))
@@ -174,10 +176,10 @@ class Plant(Session):
         if self._infra_type is None:
             self.on_login()
             return
+        self._credentials = {key: reveal(self.settings, key) for key in ("user", "password")}
         login = pb.RequestLogin(
+            **self._credentials,
             template_version=TEMPLATE_VERSION,
-            user=self.settings.user.reveal(),
-            password=self.settings.password.reveal(),
             app_name=self.settings.app_name,
             app_version=version("feedhandler"),
             system_name=self.settings.system,
@@ -200,14 +202,16 @@ class Plant(Session):
         code, *words = [printable(word) for word in reply.rp_code] or ["0"]
         text = " ".join(words)
         is_empty = (code, text.strip().lower()) == ("7", "no data")  # real failures have that code too
-        return None if code == "0" or (is_empty and may_be_empty) else Refusal(code, text or "refused")
+        return None if code == "0" or (is_empty and may_be_empty) else Refusal(code, self._quote(text) or "refused")
+
+    def _quote(self, text: str) -> str:
+        return redact(printable(text), self._credentials.values())
 
     def _refused(self, reply: Message) -> SessionError:
         refusal = self._refusal_in(reply) or Refusal("", "no reason given")
-        text = refusal.text.replace(self.settings.password.reveal(), "***")  # in case the server quotes it
         # Repeating a bad password may lock the account.
         retry = Retry.LATER if refusal.code == PERMISSION_DENIED else Retry.SOON
-        return SessionError(f"the login was refused: {Refusal(refusal.code, text)}; {LOGIN_CAUSES}", retry)
+        return SessionError(f"the login was refused: {refusal}; {LOGIN_CAUSES}", retry)
 
     def _beat(self) -> None:
         self._heartbeat_at = self.now + self._heartbeat_every

@@ -1,15 +1,20 @@
 """A session that is a whole feed: it subscribes to symbols and writes their books."""
 
+import logging
+import math
 import time
 from collections.abc import Iterable
 
 from fh.book.publisher import Publisher
 from fh.enums import State
 from fh.records import CONNECTION_PROBLEM, NO_INSTRUMENT
+from fh.session.backoff import Backoff
 from fh.session.loop import Loop
 from fh.session.protocol import Retry, Session, SessionError
 from fh.units import printable
 from fh.worker import Worker
+
+log = logging.getLogger(__name__)
 
 
 class FeedSession(Session):
@@ -91,6 +96,36 @@ class FeedSession(Session):
         self.report(symbol, None)
         self.resync(self.publisher.add(symbol.encode(), self.size_decimals))
         self.subscribe(symbol)
+
+
+class ReconnectingSession(FeedSession):
+    """For a protocol in which only a new connection gives a new snapshot.
+
+    A subclass keeps `now`, ends the connection at `reconnect_at`, and resets `reconnect_backoff` when all is well.
+    """
+
+    def __init__(self, publisher: Publisher, symbols: Iterable[str], timeout: float) -> None:
+        super().__init__(publisher, symbols, timeout)
+        self.now = 0.0
+        self.reconnect_backoff = Backoff(0.1, 60)
+        self.reconnect_at = math.inf
+        self.doubt = ""  # the first on this connection
+
+    def on_doubt(self, instrument: int, reason: str) -> None:
+        """The other books stay live until the reconnection, which is put off for longer each time."""
+        symbol = self.publisher.symbol(instrument).decode()
+        log.warning("%s needs a new snapshot: %s", symbol, reason)
+        self.report(symbol, f"{symbol}: {reason}")
+        self.publisher.count("resyncs")
+        self.publisher.set_state(instrument, State.STALE)
+        self.publisher.clear(instrument, 0)  # its room is of more use to the others
+        if not self.doubt:
+            self.doubt = f"{symbol}: {reason}"
+            self.reconnect_at = self.now + self.reconnect_backoff.delay()
+
+    def on_disconnect(self, error: SessionError) -> None:
+        super().on_disconnect(error)
+        self.reconnect_at, self.doubt = math.inf, ""
 
 
 def run_feed(worker: Worker, session: FeedSession, *others: Session) -> None:

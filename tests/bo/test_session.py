@@ -9,6 +9,7 @@ from fh.session.connection import READ_BYTES
 from fh.session.protocol import Retry
 from tests.bo.support import ACCEPTED, CATALOG, KEY, MDAS, PRIMARY, REDIRECT, SECONDARY, TICK, Conversation, level
 
+UPDATE = 5  # the part of an instrument that comes after the list
 REJECTS = [
     (2, "user is not known", Retry.NEVER),
     (3, "account is not known", Retry.NEVER),
@@ -97,7 +98,7 @@ def test_instruments_may_come_singly_and_under_the_requests_letter():
 def test_an_unknown_symbol_is_reported_until_it_is_listed():
     talk = Conversation(("BTCUSD", "NEW")).log_in().say(level(100, 1)).wait(0.3)
     assert (talk.feed.state.name, problems(talk)) == ("LIVE", ["NEW: BO lists no such instrument"])
-    talk.say(wire.Instrument(part=wire.UPDATE, symbol_enum=7, symbol=b"NEW"), level(5, 1, symbol_enum=7)).wait(0.3)
+    talk.say(wire.Instrument(part=UPDATE, symbol_enum=7, symbol=b"NEW"), level(5, 1, symbol_enum=7)).wait(0.3)
     assert (subscriptions(talk), talk.states(), problems(talk)) == ([1, 7], ["live", "live"], [])
 
 
@@ -108,9 +109,9 @@ def test_a_symbol_whose_prices_would_merge_is_refused():
 
 @pytest.mark.parametrize("change", [{"symbol": b"OTHER"}, {"symbol_enum": 9}])
 def test_a_symbol_enum_that_changes_its_meaning_ends_the_connection(change):
-    talk = Conversation().go_live().say(replace(CATALOG[0], part=wire.UPDATE))
+    talk = Conversation().go_live().say(replace(CATALOG[0], part=UPDATE))
     assert talk.states() == ["live", "live"]
-    assert talk.say(replace(CATALOG[0], part=wire.UPDATE, **change)).states() == ["stale", "stale"]
+    assert talk.say(replace(CATALOG[0], part=UPDATE, **change)).states() == ["stale", "stale"]
 
 
 def test_a_snapshot_ends_at_a_pause():

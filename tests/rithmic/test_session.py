@@ -183,3 +183,24 @@ def test_books_end_right_after_every_fault(rig, book):
         rig.venue.inject(fault, 0)
         rig.trade(50)
         rig.assert_right()
+
+
+@pytest.mark.parametrize("template", [10, 100])
+def test_no_refusal_shows_the_user_or_the_password_in_any_case(rig, template):
+    assert "*** with *** (code 5)" in rig(quirks={"refusals": {template: ("5", "Demo with HUNTER2")}}).problem()
+
+
+def test_a_reason_for_closing_does_not_show_the_password(rig):
+    rig = rig().live()
+    rig.peer.socket.protocol.send_close(1008, "bad hunter2")
+    rig.peer.socket.drain()
+    assert rig.problem().endswith("bad ***")
+
+
+def test_a_password_file_that_was_emptied_is_not_sent(rig, tmp_path):
+    (path := tmp_path / "password").write_text("")
+    rig = rig(client=lambda _: {"password": Secret(file=path)})
+    assert "password: is empty" in rig.problem()
+    assert rig.gateway.logins == 0
+    path.write_text("hunter2")
+    rig.assert_right()
