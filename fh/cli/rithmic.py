@@ -150,7 +150,7 @@ def bars(
     symbol: Contract,
     output: Annotated[Path, typer.Argument(metavar="FILE", help="Ends in .csv or .parquet.")],
     start: Annotated[str, typer.Option(help="An ISO date or time, in UTC unless it has an offset.")],
-    end: Annotated[str | None, typer.Option(help="Likewise. Without it, now.")] = None,
+    end: Annotated[str | None, typer.Option(help="Likewise. Without it, the last whole second.")] = None,
     size: Annotated[str, typer.Option(help="30s, 5m, 1d, 1w; or 100t (trades), 500v (volume), 4r (range).")] = "1m",
     profile: Annotated[bool, typer.Option("--profile", help="Minute bars with the volume at each price.")] = False,
     feed: Feed = None,
@@ -163,7 +163,7 @@ def bars(
     from fh.rithmic.schema import pb
 
     settings = _settings(config, feed)
-    last = int(time.time()) if end is None else _second("--end", end)
+    last = int(time.time()) - 1 if end is None else _second("--end", end)
     window = Window(_contract(symbol), _parsed(BarSize.parse, size), _second("--start", start), last, profile)
     if window.start > window.end:
         raise Error("--start is later than --end")
