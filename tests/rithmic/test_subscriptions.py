@@ -171,7 +171,7 @@ def test_refused_bars_are_not_reported_once_the_contract_is_dropped(rig):
 
 
 def test_bars_that_are_refused_after_the_contract_is_dropped_are_not_reported(rig):
-    rig = rig(bars=["5m"], quirks={"refusals": {200: ()}})
+    rig = rig(bars=["5m"], quirks={"refusals": {200: ()}}).live()
     (request,) = rig.until(lambda: rig.requests(pb.RequestTimeBarUpdate))
     (history,) = (peer for peer in rig.gateway.peers if not isinstance(peer.plant, TickerPlant))
     rig.ticker.set_symbols([])
