@@ -97,6 +97,9 @@ class RingReader(Ring):
         self.position = max(self.written, self.kept) - self.kept if position is None else position
 
     def available(self) -> int64_t:
+        slot = self.slots + (self.position & self.mask) * self.record_bytes
+        prefetch(slot)  # so that a new record crosses to this core together with the head, and not after it
+        prefetch(slot + 64)
         return load_acquire(self.head) - self.position
 
     def copy(self, out: pointer[uint8_t], limit: uint64_t) -> int64_t:
