@@ -73,16 +73,17 @@ def rate() -> float:
     with engine_rig(format="bbo") as (engine, feed):
         engine.publisher.add(b"S")
         engine.publisher.flush()
-        cursor = feed.events()
-        engine.publisher.write(bids(BATCHED))
-        engine.publisher.flush()
-        poll, out, left = cursor.poll, np.empty(256, cursor.dtype), BATCHED
-        began = time.perf_counter()
-        while left:
-            left -= len(batch := poll(out))
-        seconds = time.perf_counter() - began
-        check(batch["size"][-1] == BATCHED, "the last record")
-    return BATCHED / seconds
+        cursor, events, rates = feed.events(), bids(BATCHED), []
+        poll, out = cursor.poll, np.empty(256, cursor.dtype)
+        for _ in range(5):  # as for the peer
+            engine.publisher.write(events)
+            engine.publisher.flush()
+            left, began = BATCHED, time.perf_counter()
+            while left:
+                left -= len(batch := poll(out))
+            rates.append(BATCHED / (time.perf_counter() - began))
+            check(batch["size"][-1] == BATCHED, "the last record")
+    return statistics.median(rates)
 
 
 def aeron() -> dict[str, float]:
@@ -114,7 +115,7 @@ def top_read() -> Figure:
 
 def measure() -> Iterator[Figure]:
     rounds = []
-    for _ in range(5):
+    for _ in range(11):
         with pinned(READER_CPU):
             ours = latency() | {"rate": rate()}
         rounds.append((ours, aeron()))
