@@ -5,9 +5,12 @@ COMPILED := $(DECLARED) $(wildcard $(DECLARED:.pxd=.py)) ringbuf/native.h fh/rec
 
 .PHONY: install demo test lint bench fuzz clean
 
-install: .venv/built
+# In two steps, because pip has just compiled everything if it ran.
+install: .venv/installed
+	@$(MAKE) --no-print-directory --silent .venv/built
 
 .venv/installed: pyproject.toml
+	@echo "Installing and compiling, which takes a minute or two."
 	test -d .venv || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/built
@@ -21,7 +24,7 @@ demo: install
 	$(BIN)/fh demo
 
 test: install
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check

@@ -133,7 +133,7 @@ COUNTERS = _counters("""
     snapshots snapshots_too_old snapshots_refused recovery_overflows connections resyncs sequence_jumps
     unknown_fields audits audits_failed
 """)
-CHANNEL_COUNTERS = _counters("flowing source next_seq gaps messages_lost source_changes")
+CHANNEL_COUNTERS = _counters("flowing source_id next_seq gaps messages_lost source_changes")
 LINE_COUNTERS = np.dtype(
     [
         *_counters("""

@@ -15,6 +15,7 @@ from ringbuf.layout import Layout
 from ringbuf.segment import Segment
 
 Seconds = Annotated[float, Meta(gt=0, le=86_400)]
+MAX_DEPTH = 1000
 Count = Annotated[int, Meta(ge=1, le=1 << 27)]
 
 MAX_SECRET_BYTES = 4096
@@ -85,7 +86,9 @@ class Secret:
                 raise ConfigError(f"{self.file} is too long for a secret: the limit is {MAX_SECRET_BYTES} bytes")
             return decode_text(data).rstrip("\r\n")
         except OSError as error:
-            raise ConfigError(f"cannot read {self.file}: {error.strerror}") from None
+            unset = re.search(r"\$\{?(\w+)", str(self.file))
+            cause = f"the environment variable {unset[1]} is not set" if unset else error.strerror
+            raise ConfigError(f"cannot read {self.file}: {cause}") from None
         except UnicodeError:
             raise ConfigError(f"{self.file} is not UTF-8 text") from None
 
@@ -124,7 +127,7 @@ class FeedSettings(Settings, kw_only=True, frozen=True):
     source: ClassVar[str]
 
     symbols: tuple[str, ...] = ()
-    depth: Annotated[int, Meta(ge=1, le=1000)] | None = None
+    depth: Annotated[int, Meta(ge=1, le=MAX_DEPTH)] | None = None
     cpu: Annotated[int, Meta(ge=0, le=8191)] | None = None
     spin: bool | None = None
     realtime_priority: Annotated[int, Meta(ge=1, le=99)] | None = None

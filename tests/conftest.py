@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fh.sim import host
 from fh.sim.host import free_address
 from ringbuf import segment as segments
 from tests.support.citrius import served_tables
@@ -15,6 +16,13 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Each worker takes its own share of the ports, as one that is handed out may lie unbound for a while."""
+    if worker := getattr(config, "workerinput", None):
+        own, workers = int(worker["workerid"].removeprefix("gw")), worker["workercount"]
+        host._handed_out.update(port for port in range(1 << 16) if port // 2 % workers != own)
 
 
 @pytest.fixture(scope="session")

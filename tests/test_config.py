@@ -66,6 +66,7 @@ def test_the_examples_load(example):
         ('"hunter2"', '{ file = "nowhere" }', "lime.password: cannot read"),
         ('"hunter2"', '{ file = "~nobody-here/x" }', "lime.password: there is no home folder for ~nobody-here"),
         ("depth = 10", 'lines = [{ a = "127.0.0.1:1" }, { a = "127.0.0.1:2" }]', "channels: must give the feed id"),
+        ('"hunter2"', '{ file = "${FH_UNSET}/x" }', "the environment variable FH_UNSET is not set"),
         ('"hunter2"', '["hunter2"]', "lime.password: expected a value"),
         ('"hunter2"', '"' + "hunter2" * 20 + '"', "lime.password: is longer than the 128 bytes"),
         ('"hunter2"', '"hunter2', "not valid TOML"),

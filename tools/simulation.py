@@ -181,7 +181,7 @@ class Simulation:
             instrument, seq = int(image["instrument"]), int(image["seq"])
             channel = self.feed.instruments()["channel"][instrument]
             symbol = self.feed.symbol(instrument)
-            past = self.history[int(self.segment.region("channels")["source"][channel]), symbol]
+            past = self.history[int(self.segment.region("channels")["source_id"][channel]), symbol]
             index = bisect_right(past, seq, key=lambda entry: entry[0])
             if index == 0 or not image_matches(image, past[index - 1][1]):
                 raise WrongBook(f"{symbol} was published as live at {seq}, and was not the venue's book")

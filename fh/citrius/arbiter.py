@@ -186,7 +186,7 @@ class Arbiter:
         is_first: bint = self.source < 0
         if source != self.source:
             self.witnesses = 0
-        self.source = self.counters.source = source
+        self.source = self.counters.source_id = source
         self.counters.source_changes += not is_first
         self.claimant = -1
         self.claimed_at = self.behind = 0

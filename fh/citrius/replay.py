@@ -66,9 +66,13 @@ class CaptureReplay:
         engine.set_channels(self.settings.lines)
         engine.allow_silence()
         ts = ticked_at = 0
+        addresses, named = publisher.segment.region("lines")["address"], set()
         for ts, destination, payload in self._datagrams:
             line = self._line(destination, payload)
             if line is not None:
+                if line not in named:
+                    named.add(line)
+                    addresses[line] = destination
                 yield ts
                 if abs(ts - ticked_at) > 100_000:
                     engine.tick(ticked_at := ts)

@@ -2,6 +2,8 @@
 
 import os
 import sys
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
@@ -17,6 +19,7 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 COMMANDS = (
     demo.demo,
@@ -40,10 +43,25 @@ for command in COMMANDS:
 app.add_typer(rithmic.app, name="rithmic")
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"fh {version('feedhandler')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     logs.configure("fh")
     try:
         app(prog_name="fh")
-    except (Error, SegmentError) as error:
+    except (Error, SegmentError, OSError) as error:
         print(f"fh: {printable(str(error))}", file=sys.stderr)
         sys.exit(os.EX_CONFIG if isinstance(error, ConfigError) else 1)

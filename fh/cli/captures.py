@@ -18,6 +18,7 @@ from fh.playback.shared import publish
 from fh.playback.sources import Source, open_source
 from fh.reader.report import alarms, feed_report
 from fh.reader.views import book_view, event_view, image_view
+from fh.settings import MAX_DEPTH
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ def replay(
     path: Annotated[Path, typer.Argument(metavar="SOURCE", help="A Citrius capture, or a recording.")],
     config: Annotated[Path | None, typer.Option(help="Take a capture's lines and settings from this config.")] = None,
     feed: Annotated[str | None, typer.Option(help="Which feed of the config or recording; else its name.")] = None,
-    depth: Annotated[int | None, typer.Option(min=1, max=1000, help="Levels on each side.")] = None,
+    depth: Annotated[int | None, typer.Option(min=1, max=MAX_DEPTH, help="Levels on each side.")] = None,
     output: Annotated[
         Output | None, typer.Option("--print", help="The final books (the default), or every update or event.")
     ] = None,

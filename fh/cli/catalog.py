@@ -29,21 +29,21 @@ def catalog(
     _, settings = loaded.pick(CitriusFeed, feed)
     if settings.book_server is None:
         raise Error(f"feeds.{feed} has no book_server to ask")
-    for symbol, book_id, channel in list_symbols(settings, filter(str.strip, symbols or ())):
+    for symbol, book_id, feed_id in list_symbols(settings, filter(str.strip, symbols or ())):
         if as_json:
-            print_json({"symbol": symbol, "book_id": book_id or None, "channel": channel if book_id else None})
+            print_json({"symbol": symbol, "book_id": book_id or None, "feed_id": feed_id if book_id else None})
         else:
-            print(f"{symbol:21}  " + (f"book id {book_id:<20}  channel {channel}" if book_id else "not found"))
+            print(f"{symbol:21}  " + (f"book id {book_id:<20}  feed id {feed_id}" if book_id else "not found"))
 
 
 def _print_channels(config: configs.Config, as_json: bool) -> None:
     if not config.book_servers:
         raise Error("the config has no [book_servers.NAME] table")
-    rows = render.table("server", "quote_source", "instrument", "format", "channel", "a", "b", left=7)
+    rows = render.table("server", "quote_source", "instrument", "format", "feed_id", "a", "b", left=7)
     for name, server in config.book_servers.items():
         for offer in list_channels(server):
             lines = {"a": str(offer.channel.a), "b": str(offer.channel.b or "")}
-            row = {"book_server": name, **offer.kind.names(), "channel": offer.feed_id, **lines}
+            row = {"book_server": name, **offer.kind.names(), "feed_id": offer.feed_id, **lines}
             if as_json:
                 print_json(row)
             rows.add_row(*map(str, row.values()))

@@ -1,5 +1,6 @@
 """`fh book` and `fh status`: ordinary readers of a running instance."""
 
+import logging
 from typing import Annotated
 
 import typer
@@ -11,6 +12,8 @@ from fh.errors import Error
 from fh.reader.market import attach_lightly
 from fh.reader.report import market_report
 from fh.reader.views import book_view
+
+log = logging.getLogger(__name__)
 
 
 def book(
@@ -27,6 +30,8 @@ def book(
             symbols = [chosen.book(symbol).symbol] if symbol else map(chosen.symbol, range(len(chosen.instruments())))
         except KeyError as error:
             raise Error(error.args[0]) from None
+        if not len(chosen.instruments()):
+            log.warning("%s has no books so far: `fh status %s` may say why", feed, name)
         for each in symbols:
             if as_json:
                 print_json(book_view(chosen, each))

@@ -132,7 +132,7 @@ def instruments(
     """List the instruments on an underlying."""
     from fh.rithmic import lookups
 
-    symbol = _contract(underlying)._replace(expiration=expiration)
+    symbol = _contract(underlying)._replace(expiration=expiration.replace("-", ""))
     _show(lookups.instruments(_settings(config, feed), symbol), as_json)
 
 

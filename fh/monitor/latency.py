@@ -21,7 +21,7 @@ STAGES = {
     "kernel": "ts_recv",
     "publish": "ts_publish",
 }
-PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p99.9": 99.9, "max": 100}
+PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p999": 99.9, "max": 100}
 LONGEST_NS = 3600 * 10**9
 ROWS = 1 << 16
 
@@ -81,12 +81,12 @@ class Latencies:
         times = {stage: events[field][is_fresh] for stage, field in STAGES.items()} | {"reader": seen_at[is_fresh]}
         stamped = [stage for stage, column in times.items() if column.any()]
         for start, end in pairwise(stamped):
-            self._add(f"{start} to {end}", (times[end] - times[start])[(times[start] != 0) & (times[end] != 0)])
+            self._add(f"{start}_to_{end}", (times[end] - times[start])[(times[start] != 0) & (times[end] != 0)])
         while (count := self._lags.read(self._lag_batch)) < 0:
             pass
         lags = self._lag_batch["b_after_a"][:count].astype(np.int64)
-        self._add("line B after A", lags[lags >= 0])
-        self._add("line A after B", -lags[lags < 0])
+        self._add("line_b_after_a", lags[lags >= 0])
+        self._add("line_a_after_b", -lags[lags < 0])
         with suppress(Overrun):
             self._events.poll(self._batch)  # these waited for us, not for the ring
         self._count = 0

@@ -9,6 +9,7 @@ from fh.book.publisher import Publisher
 from fh.citrius.replay import CaptureReplay
 from fh.citrius.settings import CitriusFeed
 from fh.errors import Error
+from fh.settings import MAX_DEPTH
 from ringbuf.layout import Layout
 from ringbuf.segment import Segment
 
@@ -32,6 +33,8 @@ class Source(Protocol):
 
 
 def open_source(path: Path, config: Path | None, feed: str | None, depth: int | None) -> Source:
+    if depth is not None and not 1 <= depth <= MAX_DEPTH:
+        raise ValueError(f"depth must be from 1 to {MAX_DEPTH}, not {depth}")
     if path.is_dir() or path.suffix == ".arrows":
         from fh.record.replay import RecordingReplay  # needs pyarrow
 

@@ -56,10 +56,10 @@ class Cursor:
             self._use(out)
         room: int64_t = self._room
         count: int64_t = self._ring.available()
-        if count == 0 or self._told:
+        if count == 0 or self._told or self._mapping.closed:
             if not self._told and is_beating(self._mapping.heartbeat):
                 return self._empty
-            if count == 0 or self._notices is not None:
+            if count == 0 or self._notices is not None or self._mapping.closed:
                 return self._without_writer(out, room)
         count = min(count, room)
         if out is not None and count != self._view_length:

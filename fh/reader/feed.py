@@ -73,11 +73,9 @@ class Feed:
         mapping = self._current()
         counters = mapping.segment.region("counters")[0]
         flowing = mapping.segment.region("channels")["flowing"][: counters["channels"]]
-        if not mapping.alive or counters["books_stale"]:
+        if not mapping.alive or counters["books_stale"] or not (counters["books_live"] or counters["books_syncing"]):
             return State.STALE
-        return (
-            State.LIVE if counters["books_live"] and not counters["books_syncing"] and flowing.all() else State.SYNCING
-        )
+        return State.SYNCING if counters["books_syncing"] or not flowing.all() else State.LIVE
 
     def __repr__(self) -> str:
         return f"<Feed {self.name}>"

@@ -10,7 +10,7 @@ import numpy as np
 from fh.enums import State
 from fh.errors import Error
 from fh.extras import require
-from fh.reader.views import ENUMS, enum_name
+from fh.reader.views import CODES, ENUMS, enum_name
 from fh.record.files import Part, hole_columns, pa
 from fh.records import NO_PRICE, PRICE_DECIMALS
 from fh.tables import FORMULA, is_csv, once_whole
@@ -18,10 +18,15 @@ from fh.tables import FORMULA, is_csv, once_whole
 pc = require("pyarrow.compute", "arrow")
 
 DECIMAL = pa.decimal128(28, PRICE_DECIMALS)
-NAMES = {
-    field: pa.array([str(enum_name(enum, value)) for value in range(256)])
-    for field, enum in (ENUMS | {"state": State}).items()
-}
+
+
+def _names(enum: Any) -> list[str | None]:
+    """Of each byte. One that has no name stays a number, unless it is 0."""
+    return [str(name) if (name := enum_name(enum, value) if enum else value) else None for value in range(256)]
+
+
+NAMES = {field: pa.array(_names(enum)) for field, enum in (ENUMS | {"state": State}).items()}
+CODE_NAMES = pa.array([name for kind in range(256) for name in _names(CODES.get(kind))])
 
 
 def export(
@@ -29,6 +34,7 @@ def export(
 ) -> int:
     """Returns the number of rows. A hole in the time range is always kept, whatever the symbols."""
     depth, as_text, rows = min(part.facts.depth for part in parts), is_csv(path), 0
+    has_records = False
     kind = require("pyarrow.csv", "arrow").CSVWriter if as_text else require("pyarrow.parquet", "arrow").ParquetWriter
     with once_whole(path) as partial, ExitStack() as stack:
         for batch in _select(_batches(parts, stream), symbols, times):
@@ -37,8 +43,9 @@ def export(
                 writer = stack.enter_context(kind(str(partial), table.schema))
             writer.write_batch(table)
             rows += len(batch)
+            has_records |= not batch["lost"][0].as_py()
             tick()
-        if not rows:
+        if not has_records:
             raise Error(f"the recording has no {stream} for those symbols and times")
     return rows
 
@@ -80,6 +87,8 @@ def _readable(batch: Any, depth: int, *, as_text: bool) -> Iterator[tuple[str, A
             yield name, text if as_text else text.cast(DECIMAL)
         elif name.startswith("ts_"):
             yield name, pa.array(column.to_numpy(), pa.timestamp("ns", "UTC"), mask=column.to_numpy() == 0)
+        elif name == "code":
+            yield name, CODE_NAMES.take(batch["kind"].to_numpy().astype(np.int32) << 8 | column.to_numpy())
         elif name in NAMES:
             yield name, NAMES[name].take(column)
         elif name in ("symbol", "mpid", "other_mpid"):

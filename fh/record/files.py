@@ -4,6 +4,7 @@ A feed's folder holds parts. A part is three Arrow IPC streams, `<time>.start.ar
 `.updates.arrows`, and can be used alone. A stream needs no footer, so a file is readable up to any cut.
 """
 
+import fcntl
 import io
 import logging
 import os
@@ -89,6 +90,23 @@ def _names(dtype: np.dtype[Any]) -> list[str]:
     return [name for name in dtype.names or () if not name.startswith("reserved")]
 
 
+def claim(folder: Path) -> int:
+    """Make a feed's folder, and lock it until the descriptor is closed: two recorders' parts would overlap."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        fd = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise Error(f"cannot create {folder}: {error.strerror}") from None
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(fd)
+        raise Error(f"another recorder is writing to {folder}") from None
+    except OSError:
+        pass  # some network file systems cannot lock a folder
+    return fd
+
+
 class StreamWriter:
     """Appends whole batches. If one cannot be written, the file is cut back to the one before, and ends there."""
 
@@ -100,7 +118,6 @@ class StreamWriter:
         options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
         self._encoder = pa.ipc.new_stream(self._pending, schema, options=options)
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
             self._file = path.open("xb", buffering=0)
         except OSError as error:
             raise Error(f"cannot create {path}: {error.strerror}") from None
@@ -184,7 +201,8 @@ def find_parts(path: Path, feed: str | None = None) -> list[Part]:
     if not feeds:
         raise Error(f"there is no recording at {path}")
     if feed not in feeds and (feed or len(feeds) > 1):
-        raise Error(f"{path} holds the feeds {', '.join(feeds)}: choose one with --feed")
+        mend = f"it has no feed {feed}" if feed else "say which feed"
+        raise Error(f"{path} holds {', '.join(feeds)}: {mend}")
     return [part for part in parts if feed in (None, part.facts.feed)]
 
 

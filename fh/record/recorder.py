@@ -1,6 +1,7 @@
 """Records one feed, as an ordinary reader."""
 
 import logging
+import os
 import time
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -12,7 +13,7 @@ import numpy as np
 from fh.errors import Overrun
 from fh.reader.cursor import Cursor
 from fh.reader.feed import Feed
-from fh.record.files import STATUS_PREFIX, VERSION, Facts, StreamWriter, hole_columns, pa, part_path, to_columns
+from fh.record.files import STATUS_PREFIX, VERSION, Facts, StreamWriter, claim, hole_columns, pa, part_path, to_columns
 from fh.record.player import apply_to_statuses
 from fh.records import NO_INSTRUMENT, STATUS
 from ringbuf.ring import MAX_SLACK
@@ -110,6 +111,7 @@ class Recorder:
     def __init__(self, feed: Feed, folder: Path, part_seconds: float, part_bytes: int) -> None:
         self._feed = feed
         self._folder = folder / feed.name
+        self._lock = claim(self._folder)
         self._part_seconds = part_seconds
         self._part_bytes = part_bytes
         self._flushed_at = 0.0
@@ -132,7 +134,7 @@ class Recorder:
         has_hole = self._events.holes or self._updates.holes
         size = sum(tape.file.size for tape in (self._events, self._updates) if tape.file)
         if not pulled and self._feed._current() is not self._mapping:
-            self.close()
+            self._end_part()
             self._earlier = self.recorded
             self._follow(from_start=True)
         elif age >= self._part_seconds or size >= self._part_bytes or (has_hole and age >= RESTART_PAUSE):
@@ -140,6 +142,12 @@ class Recorder:
         return pulled > BATCH // 8
 
     def close(self) -> None:
+        try:
+            self._end_part()
+        finally:
+            os.close(self._lock)
+
+    def _end_part(self) -> None:
         for tape in (self._events, self._updates):
             list(tape.catch_up())
             tape.close()

@@ -103,7 +103,8 @@ class Child:
                     self._message = message
 
     def _bury(self, status: int, now: float) -> None:
-        cause = self._message or (signal.strsignal(-status) if status < 0 else f"exit status {status}") or ""
+        ending = signal.strsignal(-status) if status < 0 else f"exit status {status}" if status else "to start afresh"
+        cause = self._message or ending or ""
         if status > 0:
             self.failure = (status, f"{self.job.feed}: {cause}")
         elif self.restarts >= START_ATTEMPTS - 1:

@@ -35,7 +35,8 @@ class Watch:
         if report["state"] != self._state:
             self._state = report["state"]
             books = ", ".join(f"{report[f'books_{state}']} {state}" for state in ("live", "syncing", "stale"))
-            log.info("%s is %s (books: %s)", name, self._state, books)
+            cause = f"books: {books}" if self._feed._current().alive else "its process is gone, frozen or far behind"
+            log.info("%s is %s (%s)", name, self._state, cause)
         return self._state
 
     def _is_inherited(self) -> bool:

@@ -186,7 +186,7 @@ def test_a_smaller_source_needs_a_reason(reason):
     sent = rig.now + DAY * (reason == "stamped tomorrow")
     for line in (A, B):
         rig.datagram(line, m.pack_block(SOURCE - 1, 1, sent, [START if reason == "start" else describe()]))
-    assert rig.report["channels"][0]["source"] == (SOURCE - 1 if reason else SOURCE)
+    assert rig.report["channels"][0]["source_id"] == (SOURCE - 1 if reason else SOURCE)
 
 
 def test_yesterdays_stragglers_do_not_win_back_the_channel():

@@ -291,3 +291,11 @@ def test_the_end_of_multicast_takes_one_number_like_any_message():
     rig.heartbeat()
     rig.wait()
     assert (rig.report["channels"][0]["next_seq"], rig.report["gaps"], rig.state()) == (rig.seq, 0, "live")
+
+
+def test_a_late_join_with_no_book_server_is_stale_and_says_why():
+    rig = Rig()
+    rig.seq = 50
+    rig.send(add(1))
+    rig.wait()
+    assert (rig.report["state"], "no book server" in rig.report["problems"][0]) == ("stale", True)

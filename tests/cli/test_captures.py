@@ -1,10 +1,12 @@
 import json
+import subprocess
+from pathlib import Path
 
 from fh.citrius import messages as m
 from tests.support.books import read_json_lines, shown
 from tests.support.captures import capture_of, ethernet, ip_packet, pcap, udp
 from tests.support.citrius import DAY, NOON, SOURCE, START, add, describe, trade
-from tests.support.processes import command, json_lines, refusal
+from tests.support.processes import FH, command, json_lines, refusal
 
 
 def block(seq, *messages):
@@ -71,3 +73,12 @@ def test_a_second_day_under_the_same_source_identifier_is_replayed(tmp_path):
     (tmp_path / "c").write_bytes(pcap(frames))
     (book,) = json_lines("replay", tmp_path / "c")
     assert (book["state"], book["bids"], book["volume"]) == ("live", [["11", "100", 1]], "3")
+
+
+def test_output_that_cannot_be_written_is_one_line(tmp_path):
+    capture = capture_of(tmp_path / "c", [(1, block(1, START, describe()))])
+    with Path("/dev/full").open("w") as full:
+        result = subprocess.run([*FH, "decode", capture], stdout=full, stderr=subprocess.PIPE, text=True)
+    assert result.returncode != 0
+    assert "No space left" in result.stderr
+    assert "Traceback" not in result.stderr

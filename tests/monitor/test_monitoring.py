@@ -63,9 +63,9 @@ def test_top_fits_a_small_terminal(trading, name, monkeypatch):
 def test_the_latency_command(trading, name, tmp_path):
     (report,) = json_lines("latency", name, "--seconds", 0.7, "--json", "--plot", tmp_path / "plot.png")
     hops = report["feeds"]["depth"]["hops"]
-    assert list(hops)[:2] == ["exchange to vendor_recv", "vendor_recv to vendor_send"]
-    assert {"vendor_send to kernel", "kernel to publish", "publish to reader", "line B after A"} <= set(hops)
-    assert 24_900 < hops["exchange to vendor_recv"]["p50_ns"] < 25_100  # what the simulator stamps
+    assert list(hops)[:2] == ["exchange_to_vendor_recv", "vendor_recv_to_vendor_send"]
+    assert {"vendor_send_to_kernel", "kernel_to_publish", "publish_to_reader", "line_b_after_a"} <= set(hops)
+    assert 24_900 < hops["exchange_to_vendor_recv"]["p50_ns"] < 25_100  # what the simulator stamps
     assert report["feeds"]["depth"]["clock"] == "kernel"
     assert (tmp_path / "plot.png").read_bytes()[:4] == b"\x89PNG"
 
@@ -73,7 +73,7 @@ def test_the_latency_command(trading, name, tmp_path):
 def test_percentiles_are_good_to_three_digits():
     hop, nanoseconds = Hop(), np.arange(1, 1_000_001) * 37
     hop.add(nanoseconds)
-    for key, percentile in (("p50_ns", 50), ("p99.9_ns", 99.9), ("max_ns", 100)):
+    for key, percentile in (("p50_ns", 50), ("p999_ns", 99.9), ("max_ns", 100)):
         assert abs(hop.summary()[key] / np.percentile(nanoseconds, percentile) - 1) < 0.002
 
 
@@ -85,7 +85,7 @@ def test_a_negative_hop_is_skew_and_snapshots_are_not_latency():
     publisher.write(event(Kind.TRADE, ts_event=1, ts_recv=2000, flags=Flag.SNAPSHOT))
     publisher.flush()
     meter.poll()
-    hop = meter.report()["hops"]["exchange to kernel"]
+    hop = meter.report()["hops"]["exchange_to_kernel"]
     assert (hop["count"], hop["negative"], hop["skew_ns"]) == (0, 1, 7000)
 
 
@@ -95,4 +95,4 @@ def test_line_a_against_line_b():
     rig.block(B, 3, trade())
     rig.now += 1000
     rig.block(A, 3, trade())
-    assert {name: hop["max_ns"] for name, hop in meter.report()["hops"].items()} == {"line A after B": 2000}
+    assert {name: hop["max_ns"] for name, hop in meter.report()["hops"].items()} == {"line_a_after_b": 2000}

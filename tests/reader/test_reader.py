@@ -139,6 +139,7 @@ def test_a_closed_market_refuses_reads_and_earlier_copies_stay_good(writer, feed
         book, events, image = feed.book("A"), feed.events(), feed.books()
         with pytest.raises(KeyError, match="it has feed"):
             market["other"]
+    writer.bid(7)
     for read in (book.top, book.read, events.poll, feed.books):
         with pytest.raises(ValueError, match="closed"):
             read()

@@ -225,7 +225,14 @@ def test_a_break_between_parts_is_a_hole_and_the_books_start_afresh(tmp_path, ha
     assert events["kind"][events["kind"] != Kind.STATE].tolist() == [Kind.BEST, Kind.GAP, Kind.BEST]
     assert (feed.books()["bid_price"][:, 0].tolist(), feed.state) == ([3, 2], State.LIVE)
     assert command("export", tmp_path / "tape", tmp_path / "out.csv", "--start", "2026-12-18T17:00:01").returncode == 0
-    assert pl.read_csv(tmp_path / "out.csv")[["kind", "lost"]].rows() == [("gap", -1), ("best", 0)]
+    assert pl.read_csv(tmp_path / "out.csv")[["kind", "code", "lost"]].rows() == [
+        ("gap", "recorder", -1),
+        ("best", None, 0),
+    ]
+    assert (
+        "no events for those symbols"
+        in command("export", tmp_path / "tape", tmp_path / "out.csv", "--symbol", "X").stderr
+    )
 
 
 def test_a_trade_that_is_in_the_row_but_not_yet_in_the_ring_is_counted_once(tmp_path):
@@ -283,3 +290,11 @@ def test_a_new_segment_is_recorded_from_its_first_event(name, tmp_path):
     new.die()
     events, _, feed = replayed(tmp_path)
     assert (events[-1]["price"], feed.book("C").top().bid_price, feed.state) == (9, 9, State.LIVE)
+
+
+def test_a_second_recorder_into_one_folder_is_refused(tmp_path):
+    studio = Studio(tmp_path)
+    with pytest.raises(fh.Error, match="another recorder"):
+        Recorder(studio.feed, tmp_path, 3600, 1 << 30)
+    studio.recorder.close()
+    Recorder(studio.feed, tmp_path, 3600, 1 << 30).close()

@@ -15,6 +15,7 @@ from fh import config, layout, records
 from fh.citrius.settings import BookServer, Channel, Wire
 from fh.cli import app
 from fh.monitor import metrics
+from fh.monitor.latency import Latencies
 from fh.playback.local import Replay
 from fh.reader.views import book_view
 from ringbuf.layout import ENTRY, HEADER
@@ -32,6 +33,12 @@ def python_names():
             yield from (f"fh.{name}.{key} = {member.value}" for key, member in value.__members__.items())
         elif inspect.isclass(value):
             yield from (f"fh.{name}.{key}" for key in vars(value) if not key.startswith("_"))
+
+
+def attributes():
+    feed = started().feed
+    for value in (feed, feed.book("ACME"), fh.Market("", {}), fh.Overrun(0)):
+        yield from (f"fh.{type(value).__name__}.{key}" for key in getattr(value, "__dict__", ()) if key[0] != "_")
 
 
 def record_layouts():
@@ -52,18 +59,25 @@ def commands(command, path):
 
 def surface():
     yield from python_names()
+    yield from attributes()
     yield from record_layouts()
     yield from commands(typer.main.get_command(app), "$ fh")
     for name, table in (config.SOURCES | {"book_servers": BookServer, "lines": Channel, "wire": Wire}).items():
         yield from (f"config {name}.{field.name}" for field in msgspec.structs.fields(table))
     rig = started()
+    meter = Latencies(rig.feed)
     rig.send(add(1))
+    meter.poll()
+    latency = meter.report()
     report = rig.report | {"processes": {"receiver": {"restarts": 0}}}
     for name, keys in (
         ("book", rig.book()),
         ("status", report),
         ("channel", report["channels"][0]),
         ("line", rig.line(0)),
+        ("latency", latency),
+        ("latency.hops", latency["hops"]),
+        ("latency.hop", latency["hops"]["kernel_to_publish"]),
     ):
         yield from (f"json {name}.{key}" for key in keys)
     yield from (f"metric fh_{name} {sorted(labels)}" for name, _, labels, _ in metrics._feed(report))

@@ -50,7 +50,7 @@ def test_the_notify_protocol(write_config, run, tmp_path, name, abstract):
 
         environment = os.environ | {"NOTIFY_SOCKET": address, "WATCHDOG_USEC": "4000000"}
         instance = run(write_config(served_tables(free_address())), env=environment)
-        for message in ("READY=1", "STATUS=depth syncing", "WATCHDOG=1"):
+        for message in ("READY=1", "STATUS=depth stale", "WATCHDOG=1"):
             expect(message)
         instance.process.send_signal(signal.SIGHUP)
         expect("RELOADING=1")

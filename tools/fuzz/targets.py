@@ -46,7 +46,7 @@ def citrius_blocks(rng: random.Random) -> Iterator[None]:
     with suppress(GeneratorExit):
         for count in itertools.count():
             block = m.pack_block(
-                int(channel["source"]), int(channel["next_seq"]), rig.now, rng.choices(corpus, k=rng.randint(1, 4))
+                int(channel["source_id"]), int(channel["next_seq"]), rig.now, rng.choices(corpus, k=rng.randint(1, 4))
             )
             data = np.frombuffer(mutate(rng, block, start=rng.choice((0, m.BLOCK.size, m.BLOCK.size))), np.uint8).copy()
             index[0] = rng.randrange(2), 0, len(data), rig.now

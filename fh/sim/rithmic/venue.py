@@ -21,7 +21,6 @@ class RithmicVenue(Venue):
         "rithmic-damage": "an order is added twice, and a batch of levels lacks its beginning",
         "rithmic-roll": "every product's front month rolls",
     }
-    # `inject` knows these too. They are kept out of a plan, as the client takes seconds or minutes to recover.
     # `inject` also takes rithmic-silence and rithmic-forced-logout, which outlast a demo or a soak run.
 
     def __init__(self, feeds: dict[str, RithmicFeed], plan: Plan) -> None:
