@@ -86,7 +86,7 @@ def test_packets_cut_by_the_snap_length_are_reported(read, caplog):
         (b"symbol,price\n", "not a pcap"),
         (pcap([]) + struct.pack("<4I", 0, 0, 2**31, 0), "claims 2147483648 bytes"),
         (pcap([(TS, PACKET)], link=105), "link type 105"),
-        (gzip.compress(pcap([]))[:10] + b"\xff" * 30, "damaged"),
+        (gzip.compress(pcap([]), mtime=0)[:10] + b"\xff" * 30, "damaged"),
     ],
 )
 def test_what_cannot_be_read_is_named(read, data, words):
