@@ -25,3 +25,6 @@ cdef class RingReader(Ring):
     cdef int64_t available(self) noexcept nogil
     cdef int64_t copy(self, uint8_t* out, uint64_t limit) noexcept nogil
     cdef int64_t _skip(self, uint64_t head) noexcept nogil
+
+cdef inline uint8_t* slot_at(Ring ring, uint64_t position) noexcept nogil:
+    return ring.slots + (position & ring.mask) * ring.record_bytes

@@ -20,6 +20,7 @@ from cython.cimports.ringbuf.native import (
     prefetch,
     store_release,
 )
+from cython.cimports.ringbuf.ring import slot_at
 
 from ringbuf.layout import RING_HEAD_BYTES
 from ringbuf.segment import Segment
@@ -56,7 +57,7 @@ class RingWriter(Ring):
         """The next slot. Fill it before asking for another."""
         if self.position - self.committed == self.slack:
             self.commit()
-        slot = self.slots + (self.position & self.mask) * self.record_bytes
+        slot = slot_at(self, self.position)
         self.position += 1
         return slot
 
@@ -77,7 +78,7 @@ class RingWriter(Ring):
             store_release(self.head, self.position)
             fence_release()  # the new head must be visible before more slots are overwritten
             # The next head cannot be seen until its record is stored, so have that record's lines at hand.
-            slot = self.slots + (self.position & self.mask) * self.record_bytes
+            slot = slot_at(self, self.position)
             for offset in range(0, self.record_bytes + 64, 64):
                 prefetch(slot + offset)
 
@@ -97,7 +98,7 @@ class RingReader(Ring):
         self.position = max(self.written, self.kept) - self.kept if position is None else position
 
     def available(self) -> int64_t:
-        slot = self.slots + (self.position & self.mask) * self.record_bytes
+        slot = slot_at(self, self.position)
         prefetch(slot)  # so that a new record crosses to this core together with the head, and not after it
         prefetch(slot + 64)
         return load_acquire(self.head) - self.position

@@ -18,7 +18,7 @@ from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint8_t, uint32_t, u
 from cython.cimports.libc.string import memcmp, memcpy, memset
 from cython.cimports.posix.time import CLOCK_MONOTONIC, CLOCK_REALTIME
 from cython.cimports.ringbuf.native import Bytes, address_of, clock_ns, prefetch, store_release
-from cython.cimports.ringbuf.ring import RingWriter
+from cython.cimports.ringbuf.ring import RingWriter, slot_at
 from cython.cimports.ringbuf.table import Table
 
 from fh import records
@@ -107,7 +107,7 @@ class Publisher:
             book = self.books.all + event.instrument
             if not (first_kind <= event.kind <= last_kind and book.state == r.STATE_LIVE):
                 break
-            slot = self.events.slots + ((self.events.position + taken) & self.events.mask) * sizeof(Event)
+            slot = slot_at(self.events, self.events.position + taken)
             prefetch(slot)  # one event's lines at a time, so that they load while the books are worked on
             prefetch(slot + 64)
             outcome = self.books.apply(event)

@@ -36,7 +36,8 @@ class Groups:
             return
         if line.interface:
             self._members[line.interface].append((member, line))
-            self._indexes[line.interface] = _index(line.interface)
+            if line.interface not in self._indexes:
+                self._indexes[line.interface] = _index(line.interface)
         _join(member, line, self._indexes.get(line.interface or "", 0))
 
     def attend(self) -> None:

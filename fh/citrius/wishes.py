@@ -12,17 +12,18 @@ class Wishes:
 
     def __init__(self, settings: CitriusFeed) -> None:
         symbols = settings.symbols
-        if settings.instrument == "options":
+        self._plan: list[tuple[bytes, bool]] = []  # each part, and whether only exact names are taken from its reply
+        if settings.instrument == "options" and symbols:
             # The server takes only underlyings, and its answer to one may hold series of other roots.
             exact = [symbol for symbol in symbols if len(symbol) == rpc.SERIES_BYTES]
             underlyings = [symbol for symbol in symbols if len(symbol) != rpc.SERIES_BYTES]
-            lists = [(names, names is exact) for names in (underlyings, exact) if names]
+            for names, is_picky in ((underlyings, False), (exact, True)):
+                if names:
+                    self._plan += [(payload, is_picky) for payload in rpc.catalog_payloads(names)]
         else:
             exact = list(symbols)
-            lists = [] if any(" " in symbol for symbol in symbols) else [(exact, False)]  # a space cannot be sent
-        self._plan = [
-            (payload, picky) for names, picky in lists or [([], False)] for payload in rpc.catalog_payloads(names)
-        ]
+            can_be_sent = not any(" " in symbol for symbol in symbols)  # or else it takes the whole catalog
+            self._plan += [(payload, False) for payload in rpc.catalog_payloads(exact if can_be_sent else ())]
         self._exact = frozenset(symbol.encode() for symbol in exact)
         self._is_picky = False
         self.parts: deque[tuple[bytes, bool]] = deque()

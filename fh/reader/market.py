@@ -52,8 +52,8 @@ def attach(name: str, timeout: float | None = None) -> Market:
     """
     deadline = time.monotonic() + (timeout or 0)
     while time.monotonic() < deadline:
-        with suppress(NotRunning):
-            return _attach(name, populate=True)
+        with suppress(SegmentMissing):
+            return _open(name, populate=True)
         time.sleep(RETRY_SECONDS)
     return _attach(name, populate=True)
 
@@ -65,15 +65,22 @@ def attach_lightly(name: str) -> Market:
 
 def _attach(name: str, *, populate: bool) -> Market:
     try:
+        return _open(name, populate=populate)
+    except SegmentMissing:
+        if name in (names := list(running())):
+            raise NotRunning(f"{name} is making a feed's segment again: try again, or give a timeout") from None
+        hint = f"running: {', '.join(names)}" if names else "no instance is; start one with `fh run CONFIG`"
+        raise NotRunning(f"{name} is not running ({hint})") from None
+
+
+def _open(name: str, *, populate: bool) -> Market:
+    """Raises SegmentMissing for what waiting may mend."""
+    try:
         with open_instance(name) as instance:
             feeds = instance.layout.facts["feeds"]
         opened = {feed: Segment.open(feed_segment(name, feed), FORMAT_VERSION, populate=populate) for feed in feeds}
     except SegmentMissing:
-        if name in (names := list(running())):
-            raise NotRunning(f"{name} is making a feed's segment again: try again, or give a timeout") from None
-        others = ", ".join(names)
-        hint = f"running: {others}" if others else "no instance is; start one with `fh run CONFIG`"
-        raise NotRunning(f"{name} is not running ({hint})") from None
+        raise
     except SegmentError as error:
         raise Error(str(error)) from None
     return Market(name, {feed: Feed(feed, segment) for feed, segment in opened.items()})

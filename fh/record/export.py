@@ -22,7 +22,8 @@ DECIMAL = pa.decimal128(28, PRICE_DECIMALS)
 
 def _names(enum: Any) -> list[str | None]:
     """Of each byte. One that has no name stays a number, unless it is 0."""
-    return [str(name) if (name := enum_name(enum, value) if enum else value) else None for value in range(256)]
+    names = (enum_name(enum, value) if enum else value for value in range(256))
+    return [str(name) if name else None for name in names]
 
 
 NAMES = {field: pa.array(_names(enum)) for field, enum in (ENUMS | {"state": State}).items()}
@@ -66,9 +67,11 @@ def _select(batches: Iterator[Any], symbols: list[str], times: range) -> Iterato
     for batch in batches:
         published = batch["ts_publish"].to_numpy()
         if batch["lost"][0].as_py():
-            holes += [batch] if published[0] < times.stop else []
+            if published[0] < times.stop:
+                holes.append(batch)
             continue
-        yield from holes if published[0] >= times.start else ()
+        if published[0] >= times.start:
+            yield from holes
         holes = []
         wanted = (published >= times.start) & (published < times.stop)
         if symbols:

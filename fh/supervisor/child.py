@@ -103,8 +103,7 @@ class Child:
                     self._message = message
 
     def _bury(self, status: int, now: float) -> None:
-        ending = signal.strsignal(-status) if status < 0 else f"exit status {status}" if status else "to start afresh"
-        cause = self._message or ending or ""
+        cause = self._message or _describe_exit(status)
         if status > 0:
             self.failure = (status, f"{self.job.feed}: {cause}")
         elif self.restarts >= START_ATTEMPTS - 1:
@@ -120,3 +119,9 @@ class Child:
         self.has_pulsed = False
         self._message = cause
         self._start_at = now + self._backoff.delay()
+
+
+def _describe_exit(status: int) -> str:
+    if status < 0:
+        return signal.strsignal(-status) or ""
+    return f"exit status {status}" if status else "to start afresh"
