@@ -57,21 +57,23 @@ def extensions() -> list[Extension]:
     ]
 
 
-write_declarations()
-setup(
-    ext_modules=cythonize(
-        extensions(),
-        build_dir="build",
-        compiler_directives={
-            "language_level": 3,
-            "infer_types": True,
-            "boundscheck": False,
-            "cdivision": True,
-            "auto_pickle": False,
-            "binding": False,  # plain C methods are quicker to call
-            "embedsignature": True,
-            "embedsignature.format": "python",
-        },
-    ),
-    options={"build_ext": {"parallel": os.cpu_count()}},
-)
+if __name__ == "__main__":  # Cython's worker processes may import this file
+    write_declarations()
+    setup(
+        ext_modules=cythonize(
+            extensions(),
+            build_dir="build",
+            nthreads=os.cpu_count(),
+            compiler_directives={
+                "language_level": 3,
+                "infer_types": True,
+                "boundscheck": False,
+                "cdivision": True,
+                "auto_pickle": False,
+                "binding": False,  # plain C methods are quicker to call
+                "embedsignature": True,
+                "embedsignature.format": "python",
+            },
+        ),
+        options={"build_ext": {"parallel": os.cpu_count()}},
+    )
