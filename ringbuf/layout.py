@@ -20,6 +20,7 @@ CACHE_LINE = 64
 PAGE = 4096
 RING_HEAD_BYTES = 2 * CACHE_LINE  # neighbouring lines are fetched in pairs
 ROW_VERSION_BYTES = 8
+OWNER_DIED = 1 << 30
 
 HEADER = np.dtype(
     [
@@ -31,7 +32,9 @@ HEADER = np.dtype(
         ("generation", "u8"),  # how many writers have owned the segment
         ("reserved_0", "u1", 32),
         ("heartbeat", "u8"),  # CLOCK_MONOTONIC nanoseconds; 0 once the writer has stopped cleanly
-        ("reserved_1", "u1", 56),
+        ("progress", "u8"),  # the same clock; a writer that is behind stores this, and no heartbeat
+        ("life", "u4"),  # the word of a robust mutex: the kernel sets OWNER_DIED in it as the writer dies
+        ("reserved_1", "u1", 44),  # the rest of that mutex
     ]
 )
 ENTRY = np.dtype([("name", "S16"), ("offset", "u8"), ("count", "u8"), ("stride", "u4"), ("record_bytes", "u4")])

@@ -36,11 +36,16 @@ def allocate(size: int) -> np.ndarray:
 
 def map_file(fd: int, size: int, *, writable: bool, populate: bool) -> np.ndarray:
     memory = np.frombuffer(_aligned_range(size).data if writable else _aligned_range(size).data.toreadonly(), np.uint8)
-    start = memory.ctypes.data
+    map_over(memory, fd, populate=populate)
+    return memory
+
+
+def map_over(memory: np.ndarray, fd: int, *, populate: bool) -> None:
+    """Put a file in place of whatever these bytes were."""
+    start, size, writable = memory.ctypes.data, memory.nbytes, memory.flags.writeable
     flags = mmap.MAP_SHARED | MAP_FIXED | (mmap.MAP_POPULATE if populate else 0)
     if _libc.mmap(start, size, mmap.PROT_READ | (mmap.PROT_WRITE if writable else 0), flags, fd, 0) != start:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     if writable and populate:
         _libc.madvise(start, size, MADV_COLLAPSE)  # small pages do, where the kernel refuses
         memory[:: mmap.PAGESIZE].max()  # collapsing may have unmapped some
-    return memory

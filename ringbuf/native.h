@@ -5,6 +5,7 @@
 #include <string.h>
 
 static inline uint64_t load_acquire(const uint64_t *p) { return __atomic_load_n(p, __ATOMIC_ACQUIRE); }
+static inline uint32_t load_acquire32(const uint32_t *p) { return __atomic_load_n(p, __ATOMIC_ACQUIRE); }
 static inline void store_release(uint64_t *p, uint64_t v) { __atomic_store_n(p, v, __ATOMIC_RELEASE); }
 
 /* Loads before this fence complete before loads after it. Free on x86; needed on ARM. */
@@ -14,6 +15,9 @@ static inline void fence_acquire(void) { __atomic_thread_fence(__ATOMIC_ACQUIRE)
 static inline void fence_release(void) { __atomic_thread_fence(__ATOMIC_RELEASE); }
 
 static inline void prefetch(const void *p) { __builtin_prefetch(p, 1); }
+
+/* With write intent, a reader would take the line away from the writer. */
+static inline void prefetch_to_read(const void *p) { __builtin_prefetch(p, 0); }
 
 static inline int lowest_bit(uint32_t v) { return __builtin_ctz(v); }
 static inline int highest_bit(uint32_t v) { return 31 - __builtin_clz(v); }

@@ -5,10 +5,12 @@ ctypedef const uint8_t* Bytes
 
 cdef extern from "ringbuf/native.h" nogil:
     uint64_t load_acquire(const uint64_t*)
+    uint32_t load_acquire32(const uint32_t*)
     void store_release(uint64_t*, uint64_t)
     void fence_acquire()
     void fence_release()
     void prefetch(const void*)
+    void prefetch_to_read(const void*)
     int lowest_bit(uint32_t)
     int highest_bit(uint32_t)
     uint16_t big16(Bytes)

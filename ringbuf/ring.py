@@ -18,6 +18,7 @@ from cython.cimports.ringbuf.native import (
     fence_release,
     load_acquire,
     prefetch,
+    prefetch_to_read,
     store_release,
 )
 from cython.cimports.ringbuf.ring import slot_at
@@ -99,8 +100,8 @@ class RingReader(Ring):
 
     def available(self) -> int64_t:
         slot = slot_at(self, self.position)
-        prefetch(slot)  # so that a new record crosses to this core together with the head, and not after it
-        prefetch(slot + 64)
+        prefetch_to_read(slot)  # so that a new record crosses to this core together with the head, and not after it
+        prefetch_to_read(slot + 64)
         return load_acquire(self.head) - self.position
 
     def copy(self, out: pointer[uint8_t], limit: uint64_t) -> int64_t:

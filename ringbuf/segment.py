@@ -12,8 +12,9 @@ from typing import Self
 import numpy as np
 import posix_ipc
 
+from ringbuf import life
 from ringbuf.layout import ENTRY, HEADER, MAGIC, Layout, Shape
-from ringbuf.mapping import map_file
+from ringbuf.mapping import map_file, map_over
 
 DIRECTORY = Path("/dev/shm")
 MODE = 0o640
@@ -41,6 +42,9 @@ class Segment:
         self.layout = layout
         self._file = os.fdopen(fd, "rb", buffering=0)
         self._writable = writable
+        self._populate = populate
+        self._holds_life = False
+        self._origin: Segment | None = None
         self._bytes = map_file(fd, layout.size, writable=writable, populate=populate)
         self.header = self._bytes[: HEADER.itemsize].view(HEADER)
 
@@ -64,10 +68,7 @@ class Segment:
     @classmethod
     def private(cls, layout: Layout) -> Self:
         """A nameless segment for a writer and readers in one process. Pages are taken as they are used."""
-        fd = os.memfd_create("ringbuf")
-        os.ftruncate(fd, layout.size)
-        _try_lock(fd)
-        return cls("", fd, layout, writable=True, populate=False)._stamp()
+        return cls("", _nameless(layout), layout, writable=True, populate=False)._stamp()
 
     @classmethod
     def open(cls, name: str, version: int, *, populate: bool = True) -> Self:
@@ -98,6 +99,66 @@ class Segment:
         self.header["magic"] = MAGIC
         return self
 
+    def hold_life(self) -> None:
+        """Have the kernel mark the header if this thread dies. It clears the mark of the writer before."""
+        life.hold(self.header["life"])
+        self._holds_life = True
+
+    def _release_life(self) -> None:
+        if self._holds_life:
+            self._holds_life = False
+            life.release(self.header["life"])
+
+    def renew(self, contents: dict[str, np.ndarray]) -> None:
+        """Carry on in a new file of the same name, at the same address. Only these regions do not start empty.
+
+        Readers of the old file see a clean stop, and then find the `replacement`.
+        """
+        draft = f"{self.name}.next"
+        fd = _lock(draft) if self.name else _nameless(self.layout)
+        if self.name:
+            try:
+                os.ftruncate(fd, 0)
+                os.fchmod(fd, MODE)
+                _reserve(fd, draft, self.layout.size)
+            except BaseException:
+                os.close(fd)
+                raise
+        held_life = self._holds_life
+        self._release_life()
+        header = self.header.copy()
+        header["generation"] += 1
+        os.pwrite(fd, header.tobytes() + self.layout.directory.tobytes() + self.layout.description, 0)
+        for name, records in contents.items():
+            os.pwrite(fd, records.tobytes(), self.layout.offset(name))
+        if self.name:
+            (DIRECTORY / draft).replace(DIRECTORY / self.name)
+        self.header["heartbeat"] = 0
+        self.close()
+        self._file = os.fdopen(fd, "rb", buffering=0)
+        map_over(self._bytes, fd, populate=self._populate)
+        if held_life:
+            self.hold_life()
+
+    def for_reading(self) -> "Segment":
+        """A mapping for a reader in the writer's own process, which `renew` does not move."""
+        if not self._writable:
+            return self
+        fd = os.open(f"/proc/self/fd/{self._file.fileno()}", os.O_RDONLY | os.O_CLOEXEC)
+        reader = Segment(self.name, fd, self.layout, writable=False, populate=False)
+        reader._origin = self
+        return reader
+
+    def replacement(self) -> "Segment | None":
+        """The file that has taken this one's place, if any has."""
+        if self.unlinked:
+            with suppress(SegmentMissing):
+                return Segment.open(self.name, self.layout.version)
+        origin = self._origin
+        if origin is None or origin._file.closed or os.path.sameopenfile(self._file.fileno(), origin._file.fileno()):
+            return None
+        return origin.for_reading()
+
     def region(self, name: str) -> np.ndarray:
         """An array region as records; a ring or a table as bytes, for its reader or writer."""
         region = self.layout.regions[name]
@@ -119,6 +180,7 @@ class Segment:
         return bool(self.name) and os.fstat(self._file.fileno()).st_nlink == 0
 
     def close(self) -> None:
+        self._release_life()
         if self._writable and not self._file.closed:
             # The mapping shares the open file, so closing alone would keep the lock.
             fcntl.fcntl(self._file, fcntl.F_OFD_SETLK, _FLOCK.pack(fcntl.F_UNLCK, os.SEEK_SET, 0, 0, 0))
@@ -131,6 +193,7 @@ class Segment:
         self.close()
 
     def __del__(self) -> None:
+        self._release_life()
         self._file.close()
 
 
@@ -144,6 +207,13 @@ def remove(name: str) -> None:
         fd = _lock(name)
         posix_ipc.unlink_shared_memory(name)
         os.close(fd)
+
+
+def _nameless(layout: Layout) -> int:
+    fd = os.memfd_create("ringbuf")
+    os.ftruncate(fd, layout.size)
+    _try_lock(fd)
+    return fd
 
 
 def _try_lock(fd: int) -> bool:
