@@ -8,3 +8,4 @@ cdef enum:
     BEAT_NS = 20_000_000  # how often a writer shows that it is alive and up to date
     STALL_NS = 300_000_000  # after this long without a beat, it assumes that readers gave up on it
     DEAD_NS = 400_000_000  # after this long, readers do
+    COARSE_CLOCK_NS = 20_000_000  # the most by which a reader's coarse clock lags the writer's exact one

@@ -7,9 +7,58 @@ from enum import IntEnum, IntFlag
 
 
 class State(IntEnum):
-    STALE = 0  # may be wrong, and nothing is mending it just now
+    STALE = 0  # may be wrong, and no snapshot is on its way
     SYNCING = 1  # may be wrong, and a snapshot is on its way
     LIVE = 2
+
+
+class Reason(IntEnum):
+    """Why a book is not live. It keeps its reason while it waits for a snapshot."""
+
+    NONE = 0  # it is live
+    UNKNOWN = 1  # the recording or the writer is from a release that kept no reasons
+    STARTING = 2  # it has had no snapshot since it was listed, or since the writer started
+    UNLISTED = 3  # the feed no longer carries it
+
+    # The session
+    DISCONNECTED = 10
+    LOGIN_REFUSED = 11
+    REFUSED = 12  # the server will not give this symbol
+    NO_DATA = 13  # the server took the subscription, and has sent no book
+    RESUBSCRIBING = 14  # a new snapshot, of this book or another, needs a new subscription
+
+    # The stream
+    GAP = 20  # messages were lost on the way from the vendor
+    UPSTREAM_GAP = 21  # the vendor says that it lost messages
+    SILENT = 22
+    DELAYED = 23  # data is arriving long after it was sent
+    LINK_DOWN = 24
+    SOCKET_OVERFLOW = 25
+    SEQUENCE_IN_DOUBT = 26  # one datagram claims a jump or a new source, and no other has confirmed or refuted it
+    NEW_SOURCE = 27  # the vendor's server restarted or failed over
+    SOURCE_ENDED = 28
+    WRONG_NUMBERING = 29
+    WRONG_FORMAT = 30
+
+    # The book
+    UNKNOWN_ORDER = 40
+    DUPLICATE_ORDER = 41
+    OVERFILL = 42
+    INVALID_ORDER = 43
+    ORDERS_FULL = 44
+    LEVELS_FULL = 45
+    MALFORMED = 46
+    PRICE_OUT_OF_RANGE = 47  # a price that does not fit may belong among the levels shown
+    AUDIT_FAILED = 48
+    SESSION_CHANGED = 49  # it holds orders that may have lapsed with their trading session
+
+    # The writer
+    WRITER_STOPPED = 60
+    WRITER_DIED = 61
+    WRITER_FROZEN = 62
+    OVERLOADED = 63  # the writer is working, and is too far behind
+    START_FAILED = 64
+    NOT_RECORDED = 65  # a replay has reached a hole in its recording
 
 
 class Side(IntEnum):

@@ -10,6 +10,7 @@ from ringbuf.layout import Layout, Region, Shape
 
 FORMAT_VERSION = 1
 MAX_CHANNELS = 256
+ADDED_REGIONS = ("reasons", "reason_counts")  # which a writer of the first release lacks
 PREFIX = "fh."
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 NAME_RULE = "a name is 1 to 64 letters, digits, _ and -, and starts with a letter or digit"
@@ -23,6 +24,10 @@ def instance_segment(instance: str) -> str:
 
 def feed_segment(instance: str, feed: str) -> str:
     return f"{PREFIX}{instance}.{feed}"
+
+
+def retry_segment(instance: str, feed: str, role: str) -> str:
+    return f"{PREFIX}{instance}.{feed}.{role}"
 
 
 def instance_layout(feeds: list[str], processes: int) -> Layout:
@@ -43,21 +48,26 @@ def feed_layout(*, source: str, depth: int, instruments: int, events: int, updat
         "books": Region(Shape.TABLE, image, instruments),
         "updates": Region(Shape.RING, image, _power_of_two(updates)),
         "events": Region(Shape.RING, records.EVENT, _power_of_two(events)),
+        "reasons": Region(Shape.ARRAY, records.REASON, instruments),
+        "reason_counts": Region(Shape.ARRAY, records.REASON_COUNT, 256),
     }
     return Layout(FORMAT_VERSION, regions, {"source": source, "depth": depth})
 
 
 def check_feed_layout(name: str, found: Layout) -> None:
-    """Compiled readers trust a segment's sizes, so they must be ours. A later release may have added to it."""
+    """Compiled readers trust a segment's sizes, so they must be ours. Releases differ only in what they add."""
     try:
         counts = {region: found.regions[region].count for region in ("books", "events", "updates")}
         ours = feed_layout(
             source=found.facts["source"], depth=found.facts["depth"], instruments=counts.pop("books"), **counts
         )
         for region, mine in ours.regions.items():
+            if region in ADDED_REGIONS and region not in found.regions:
+                continue
             theirs = found.regions[region]
-            columns = theirs.dtype.descr[: len(mine.dtype.descr)] if mine.shape is Shape.ARRAY else theirs.dtype.descr
-            if (theirs.shape, theirs.count, columns) != (mine.shape, mine.count, mine.dtype.descr):
+            shared = min(len(mine.dtype.descr), len(theirs.dtype.descr)) if mine.shape is Shape.ARRAY else None
+            same_columns = theirs.dtype.descr[:shared] == mine.dtype.descr[:shared]
+            if (theirs.shape, theirs.count) != (mine.shape, mine.count) or not same_columns:
                 raise KeyError(region)
     except (KeyError, TypeError, ValueError) as error:
         raise Error(f"{name} is damaged ({error} is not as it should be): restart its writer") from None

@@ -43,7 +43,7 @@ EVENT = np.dtype(
         ("extended_hours", "u1"),  # ExtendedHours
         ("sro", "u1"),  # Sro
         ("volume_update", "u1"),  # VolumeUpdate
-        ("properties", "u1"),  # the exchange's own trade type
+        ("properties", "u1"),  # the exchange's own trade type, or a STATE's Reason
         ("high_low", "u1"),  # the vendor's high, low, last and open bits, as sent
     ]
 )
@@ -131,9 +131,9 @@ COUNTERS = _counters("""
     unknown_orders duplicate_orders overfills invalid_orders
     instruments_full orders_full levels_full wrong_numbering wrong_format upstream_gaps
     snapshots snapshots_too_old snapshots_refused recovery_overflows connections resyncs sequence_jumps
-    unknown_fields audits audits_failed
+    unknown_fields audits audits_failed delay_ms exchange_gaps unknown_deletes
 """)
-CHANNEL_COUNTERS = _counters("flowing source_id next_seq gaps messages_lost source_changes")
+CHANNEL_COUNTERS = _counters("flowing source_id next_seq gaps messages_lost source_changes delay_ms reason")
 LINE_COUNTERS = np.dtype(
     [
         *_counters("""
@@ -141,8 +141,12 @@ LINE_COUNTERS = np.dtype(
             lag_count lag_total_ns lag_max_ns kernel_drops receive_buffer hardware_stamps ts_last ts_missed
         """).descr,
         ("address", "S64"),
+        *_counters("down stamps_ignored").descr,
     ]
 )
+# One word, so that it is read whole: the low byte is a Reason, and the rest the time at which the book left live.
+REASON = np.dtype([("word", "u8")])
+REASON_COUNT = np.dtype([("books", "u8")])  # row n counts the listed or refused books whose reason is n
 LAG = np.dtype([("b_after_a", "i4"), ("channel", "u4")])  # nanoseconds between the two copies of a block
 NOTICE = np.dtype([("text", "S4088")])  # what the source has to tell the operator, a line per problem
 CONNECTION_PROBLEM = "not connected: "  # opens a line that the session has logged itself

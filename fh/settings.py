@@ -132,6 +132,7 @@ class FeedSettings(Settings, kw_only=True, frozen=True):
     spin: bool | None = None
     realtime_priority: Annotated[int, Meta(ge=1, le=99)] | None = None
     lock_memory: bool = False
+    max_delay: Seconds = 5.0
     max_instruments: Count | None = None
     max_orders: Count | None = None
     max_levels: Count | None = None

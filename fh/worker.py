@@ -17,7 +17,8 @@ from multiprocessing.connection import Connection
 from fh import logs
 from fh.book.publisher import Publisher
 from fh.errors import ConfigError, Error
-from fh.layout import feed_segment
+from fh.layout import feed_segment, retry_segment
+from fh.retry.store import RetryStore
 from fh.settings import FeedSettings
 from fh.signals import Signals
 from ringbuf.segment import Segment, SegmentError
@@ -88,7 +89,14 @@ class Worker:
                 os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(settings.realtime_priority))
             except PermissionError:
                 raise ConfigError("realtime_priority needs CAP_SYS_NICE, or a high enough `ulimit -r`") from None
-        return settings.publisher(Segment.create(feed_segment(self._job.instance, self._job.feed), settings.layout()))
+        publisher = settings.publisher(
+            Segment.create(feed_segment(self._job.instance, self._job.feed), settings.layout())
+        )
+        publisher.segment.hold_life()  # only now, as it clears the mark that keeps a dead writer's books stale
+        return publisher
+
+    def open_retry_store(self) -> RetryStore:
+        return RetryStore(retry_segment(self._job.instance, self._job.feed, self._job.role))
 
     def settle(self) -> None:
         """Call when everything is allocated, before the loop."""

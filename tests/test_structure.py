@@ -13,7 +13,7 @@ from fh.citrius.settings import BookServer, Channel, Wire
 
 ROOT = Path(__file__).parents[1]
 RECORDS = {"records", "enums", "layout", "errors", "units", "constants", "native_records"}
-SHARED = RECORDS | {"book", "session", "settings", "worker", "extras", "tables", "capture"}
+SHARED = RECORDS | {"book", "retry", "session", "settings", "worker", "extras", "tables", "capture"}
 MAY_IMPORT = {
     "ringbuf": set(),
     "fh/book": RECORDS | {"book"},

@@ -1,7 +1,7 @@
 """Turns a server's bytes into events. The offsets here are those of the layouts in wire.py.
 
 What is rare goes to a listener, the session: `on_control(message)`, `on_first_level(instrument)` before that
-level is applied, and `on_doubt(instrument, reason)` when a book can no longer be trusted.
+level is applied, and `on_doubt(instrument, reason, why)` when a book can no longer be trusted.
 """
 
 from typing import Any
@@ -36,7 +36,8 @@ from cython.cimports.ringbuf.native import Bytes, address_of, big16, big32, big6
 from fh.bo.settings import BoFeed
 from fh.bo.wire import Instrument
 from fh.book.memory import allocate
-from fh.session.protocol import Retry, SessionError
+from fh.retry.logins import Retry
+from fh.session.protocol import SessionError
 
 
 def to_units(value: double, scale: int64_t) -> int64_t:
@@ -105,7 +106,9 @@ class Parser:
                 self.counters.malformed += 1
                 if message[0] == ord("H") and length == 143 << 8 and self.seq == 0:
                     mend = f'set byte_order = "{"little" if self.big else "big"}"'
-                    raise SessionError(f"a logon reply of length {length} is in the other order: {mend}", Retry.NEVER)
+                    raise SessionError(
+                        f"a logon reply of length {length} is in the other order: {mend}", Retry.CREDENTIALS
+                    )
                 raise SessionError(f"a message claims a length of {length}: the limits are {HEADER} and {MAX_MESSAGE}")
             if length > left:
                 break
@@ -156,11 +159,13 @@ class Parser:
         event.flags = r.FLAG_SNAPSHOT if book.state == r.STATE_SYNCING else 0
         if event.side == r.SIDE_NONE:
             self.counters.malformed += 1
-            self.listener.on_doubt(event.instrument, "a level update has no side")
+            self.listener.on_doubt(event.instrument, r.REASON_MALFORMED, "a level update has no side")
         elif event.size == UNFIT:
-            self.listener.on_doubt(event.instrument, "a level's size is negative, too large or not a number")
+            self.listener.on_doubt(
+                event.instrument, r.REASON_MALFORMED, "a level's size is negative, huge or not a number"
+            )
         elif self.publisher.publish(address(event)) != APPLIED:
-            self.listener.on_doubt(event.instrument, "no room for a price level: raise max_levels")
+            self.listener.on_doubt(event.instrument, r.REASON_LEVELS_FULL, "no room for a level: raise max_levels")
         return 0
 
     def _trade(self, message: Bytes) -> int:

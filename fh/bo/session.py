@@ -14,12 +14,13 @@ from fh.bo.parser import Parser
 from fh.bo.settings import BoFeed
 from fh.bo.snapshots import Snapshots
 from fh.book.publisher import Publisher
-from fh.enums import State
+from fh.enums import Reason
 from fh.records import PRICE_DECIMALS
+from fh.retry.logins import Retry
 from fh.session.connection import READ_BYTES
 from fh.session.credentials import reveal
-from fh.session.feed import ReconnectingSession
-from fh.session.protocol import Endpoint, Retry, SessionError
+from fh.session.protocol import Endpoint, SessionError
+from fh.session.reconnecting import ReconnectingSession
 from fh.settings import Address
 from fh.units import printable
 
@@ -30,7 +31,7 @@ class BoSession(ReconnectingSession):
     size_decimals = wire.SIZE_DECIMALS
 
     def __init__(self, settings: BoFeed, publisher: Publisher, wall_clock: Callable[[], int] = time.time_ns) -> None:
-        super().__init__(publisher, settings.symbols, settings.timeout)
+        super().__init__(publisher, settings, [Endpoint(settings.address)], settings.timeout)
         self._settings = settings
         self._wall_clock = wall_clock
         self._parser = Parser(settings, publisher, self)
@@ -45,9 +46,6 @@ class BoSession(ReconnectingSession):
         self._more_to_read = False
 
     # The connection
-
-    def endpoint(self) -> Endpoint:
-        return Endpoint(self._book_servers[0] if self._book_servers else self._settings.address)
 
     def idle_limit(self) -> float:
         return self._settings.idle_timeout
@@ -83,6 +81,7 @@ class BoSession(ReconnectingSession):
         super().on_disconnect(error)
         if error.retry is not Retry.NOW:
             del self._book_servers[:1]
+        self.endpoints = [Endpoint(self._book_servers[0] if self._book_servers else self._settings.address)]
         self._parser.reset()
         self._catalog.clear()
         self._enums.clear()
@@ -105,7 +104,7 @@ class BoSession(ReconnectingSession):
             self._snapshots.expect(instrument)
             self._send(wire.Subscribe(symbol_enum=listing.symbol_enum))
         else:
-            self.on_doubt(instrument, "its updates were already flowing")
+            self.on_doubt(instrument, Reason.RESUBSCRIBING, "its updates were already flowing")
 
     def unsubscribe(self, symbol: str) -> None:
         instrument = self.books[symbol]
@@ -116,7 +115,7 @@ class BoSession(ReconnectingSession):
     def _finish_snapshots(self, now: float) -> None:
         up_to_date = not (self._more_to_read or self._parser.partial or self.outgoing)
         for instrument in self._snapshots.take_whole(now, up_to_date):
-            self.publisher.set_state(instrument, State.LIVE)
+            self.publisher.set_live(instrument)
         self.publisher.flush()
         if not self._snapshots.waiting and not self.doubt:
             self.reconnect_backoff.reset()
@@ -125,12 +124,12 @@ class BoSession(ReconnectingSession):
 
     def on_first_level(self, instrument: int) -> None:
         # If the book was taken for empty, this may be a late snapshot.
-        self.publisher.set_state(instrument, State.SYNCING)
+        self.publisher.set_syncing(instrument, Reason.STARTING)
         self._snapshots.start(instrument)
 
-    def on_doubt(self, instrument: int, reason: str) -> None:
+    def on_doubt(self, instrument: int, reason: Reason, why: str) -> None:
         self._snapshots.waiting.pop(instrument, None)
-        super().on_doubt(instrument, reason)
+        super().on_doubt(instrument, reason, why)
 
     def on_control(self, data: bytes) -> None:
         if data.startswith(wire.Logon.LETTER):

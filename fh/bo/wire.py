@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal, Self
 
-from fh.session.protocol import Retry
+from fh.retry.logins import Retry
 
 ByteOrder = Literal["little", "big"]
 
@@ -20,10 +20,10 @@ FULL_LEVEL_BOOK = 8
 
 # Asking again with wrong credentials could get the account locked.
 REJECTS = {
-    2: ("the user is not known: check user", Retry.NEVER),
-    3: ("the account is not known: check account", Retry.NEVER),
-    4: ("the key is wrong: check key", Retry.NEVER),
-    5: ("the account is disabled: ask BO", Retry.NEVER),
+    2: ("the user is not known: check user", Retry.CREDENTIALS),
+    3: ("the account is not known: check account", Retry.CREDENTIALS),
+    4: ("the key is wrong: check key", Retry.CREDENTIALS),
+    5: ("the account is disabled: ask BO", Retry.CREDENTIALS),
     7: ("the account has no risk account: ask BO", Retry.LATER),
     9: ("the matching engine is unavailable", Retry.SOON),
     10: ("the order entry server is unavailable", Retry.SOON),

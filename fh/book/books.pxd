@@ -1,6 +1,7 @@
 cimport cython
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
+from fh cimport native_records as r
 from fh.book.levels cimport Ladder, Levels
 from fh.book.orders cimport Order, Orders
 from fh.native_records cimport Event, ImageHead
@@ -12,22 +13,28 @@ ctypedef struct Book:
     int64_t ts_event
     uint32_t epoch  # orders of an earlier epoch were cleared
     uint32_t orders
-    uint8_t state
+    uint8_t state  # this and the reason are the source's
+    uint8_t reason
+    uint8_t shown  # the state that readers see
     uint8_t listed
     uint8_t queued
+    uint8_t far_ask  # an ask is too high to hold, so it lies behind every other
+    uint16_t unpriced  # how many orders or levels have a price that does not fit; for quotes, the Side
 
+# Each failure is also the reason for which its book goes stale.
 ctypedef enum Outcome:
-    APPLIED
-    UNKNOWN_ORDER
-    DUPLICATE_ORDER
-    OVERFILL
-    INVALID_ORDER
-    ORDERS_FULL
-    LEVELS_FULL
+    APPLIED = r.REASON_NONE
+    UNKNOWN_ORDER = r.REASON_UNKNOWN_ORDER
+    DUPLICATE_ORDER = r.REASON_DUPLICATE_ORDER
+    OVERFILL = r.REASON_OVERFILL
+    INVALID_ORDER = r.REASON_INVALID_ORDER
+    ORDERS_FULL = r.REASON_ORDERS_FULL
+    LEVELS_FULL = r.REASON_LEVELS_FULL
 
 cdef enum:
     EPOCH_MASK = (1 << 26) - 1
     SIZE_BITS = 36  # so that no level's total can overflow
+    MANY_UNPRICED = 0xFFFF  # a count that gets here stays, until the book is cleared
     FEW_ORDERS = 8192  # the levels of this many stay in the cache
 
 @cython.final
@@ -44,6 +51,7 @@ cdef class Books:
     cdef void warm(self, Event* events, int64_t count) noexcept nogil
     cdef Outcome apply(self, Event* event) noexcept nogil
     cdef void draw(self, Book* book, ImageHead* image) noexcept nogil
+    cdef void reset(self, uint32_t instrument) noexcept nogil
     cdef void _sweep(self) noexcept nogil
     cdef inline Outcome _add(self, Book* book, Event* event, uint64_t order_id) noexcept nogil
     cdef inline Outcome _amend(self, Book* book, Event* event) noexcept nogil
@@ -55,6 +63,10 @@ cdef class Books:
 
 cdef inline bint has_changed(Book* book) noexcept nogil:
     return book.ladders[0].changed | book.ladders[1].changed
+
+# Whether a price that was left out could belong among the best `depth` levels.
+cdef inline bint hides_a_price(Book* book, int64_t depth) noexcept nogil:
+    return book.unpriced or (book.far_ask and book.ladders[1].count < depth)
 
 # An order's mark is its book's epoch << 6 | the top four bits of its size << 2 | its side.
 cdef inline bint rests(Book* book, Order* order) noexcept nogil:

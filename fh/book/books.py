@@ -12,6 +12,7 @@ from cython.cimports.fh.book.books import (
     FEW_ORDERS,
     INVALID_ORDER,
     LEVELS_FULL,
+    MANY_UNPRICED,
     ORDERS_FULL,
     OVERFILL,
     SIZE_BITS,
@@ -22,7 +23,7 @@ from cython.cimports.fh.book.books import (
     rests,
     size_of,
 )
-from cython.cimports.fh.book.levels import LAST_RANK, Levels
+from cython.cimports.fh.book.levels import ALL_RANKS, LAST_RANK, Levels
 from cython.cimports.fh.book.orders import Orders, bucket_of, find_order
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import (
@@ -141,6 +142,13 @@ class Books:
             prices += 2 * depth
             orders += depth
 
+    def reset(self, instrument: uint32_t) -> None:
+        """Make a book ready for another instrument, whose image has yet to be drawn."""
+        book = self.all + instrument
+        self._clear(book)
+        book.ladders[0].changed = book.ladders[1].changed = ALL_RANKS
+        book.seq = book.ts_event = 0
+
     def _sweep(self) -> None:
         """Take out one cleared order. A prime step finds one soon, however they are bunched."""
         while True:
@@ -199,7 +207,12 @@ class Books:
         self, book: pointer[Book], side: uint8_t, price: int64_t, size: int64_t, orders: int64_t, absolute: bint
     ) -> Outcome:
         # An order with no size, or with a price out of range, is known by its id but is on no level.
-        if price == NO_PRICE or (size == 0 and not absolute):
+        if size == 0 and not absolute:
+            return APPLIED
+        if price == NO_PRICE:
+            if not absolute and book.unpriced != MANY_UNPRICED:
+                book.unpriced += orders
+                book.ladders[0].changed |= 1  # so that its state is looked at again
             return APPLIED
         key: int64_t = price if side == SIDE_BID else -price
         fitted = self.levels.change(address(book.ladders[side - SIDE_BID]), key, size, orders, absolute)
@@ -210,6 +223,10 @@ class Books:
         best = ladder.near
         if ladder.count > 1:
             self.levels.clear(ladder)
+        if book.unpriced or price == NO_PRICE:
+            unpriced: uint8_t = book.unpriced & ~side | (side if size and price == NO_PRICE else 0)
+            ladder.changed |= unpriced != book.unpriced
+            book.unpriced = unpriced
         if size == 0 or price == NO_PRICE:
             ladder.changed |= ladder.count
             ladder.count = 0
@@ -226,4 +243,5 @@ class Books:
             self.levels.clear(address(book.ladders[side]))
         book.epoch = (book.epoch + 1) & EPOCH_MASK
         self.resting -= book.orders
-        book.orders = 0
+        book.ladders[0].changed |= (book.unpriced | book.far_ask) != 0
+        book.orders = book.unpriced = book.far_ask = 0

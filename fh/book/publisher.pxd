@@ -10,6 +10,7 @@ from ringbuf.table cimport Table
 cdef enum:
     SYMBOL_BYTES = 48
     RESTATED_PER_BEAT = 4096
+    REASON_BITS = 0xFF
 
 @cython.final
 cdef class Publisher:
@@ -25,6 +26,9 @@ cdef class Publisher:
     cdef Table statuses
     cdef Counters* counters
     cdef uint64_t* heartbeat
+    cdef uint64_t* reasons
+    cdef uint64_t* reason_counts
+    cdef uint8_t suspension
     cdef Event* context
     cdef uint32_t* queue
     cdef uint64_t queued
@@ -45,18 +49,26 @@ cdef class Publisher:
     cdef uint32_t register(self, Bytes symbol, int64_t length, uint8_t channel, uint8_t size_decimals) noexcept nogil
     cdef Instrument* instrument(self, uint32_t instrument) noexcept nogil
     cdef Status* status(self, uint32_t instrument) noexcept nogil
-    cpdef void unlist(self, uint32_t instrument) noexcept nogil
+    cpdef void unlist(self, uint32_t instrument, uint8_t reason) noexcept nogil
     cdef void announce_unlisted(self, uint32_t instrument) noexcept nogil
     cpdef void store_listed(self, uint32_t instrument, bint listed) noexcept nogil
-    cpdef void set_state(self, uint32_t instrument, uint8_t state) noexcept nogil
-    cdef bint store_state(self, uint32_t instrument, uint8_t state) noexcept nogil
+    cpdef void set_live(self, uint32_t instrument) noexcept nogil
+    cpdef void set_stale(self, uint32_t instrument, uint8_t reason) noexcept nogil
+    cpdef void set_syncing(self, uint32_t instrument, uint8_t reason) noexcept nogil
+    cdef void set_state(self, uint32_t instrument, uint8_t state, uint8_t reason) noexcept nogil
+    cpdef void set_unfit_levels(self, uint32_t instrument, bint anywhere, bint far_ask) noexcept nogil
+    cpdef void suspend(self, uint8_t reason) noexcept nogil
+    cdef bint store_state(self, uint32_t instrument, uint8_t state, uint8_t reason) noexcept nogil
     cdef void announce_status(self, uint32_t instrument) noexcept nogil
     cpdef void clear(self, uint32_t instrument, uint64_t seq) noexcept nogil
     cpdef void restate(self, uint32_t instrument, uint8_t statistic) noexcept nogil
     cpdef void beat(self) noexcept nogil
+    cpdef void show_progress(self) noexcept nogil
 
     cdef inline uint32_t* _symbol_slot(self, Bytes symbol, int64_t length) noexcept nogil
-    cdef void _tally(self, Book* book, int64_t change) noexcept nogil
+    cdef void _show(self, uint32_t instrument) noexcept nogil
+    cdef void _tally(self, uint32_t instrument, int64_t change) noexcept nogil
+    cdef void _announce_state(self, uint32_t instrument) noexcept nogil
     cdef void _publish_state(self, uint32_t instrument) noexcept nogil
     cdef void _fail(self, uint32_t instrument, Outcome outcome) noexcept nogil
     cdef bint _beat_is_late(self) noexcept nogil

@@ -8,9 +8,9 @@ import numpy as np
 from cython import address, bint, cast, declare, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book import books as outcomes
-from cython.cimports.fh.book.books import APPLIED, Book, Books, Outcome, has_changed
+from cython.cimports.fh.book.books import APPLIED, Books, Outcome, has_changed, hides_a_price
 from cython.cimports.fh.book.hashmap import digest, mix
-from cython.cimports.fh.book.publisher import RESTATED_PER_BEAT, SYMBOL_BYTES
+from cython.cimports.fh.book.publisher import REASON_BITS, RESTATED_PER_BEAT, SYMBOL_BYTES
 from cython.cimports.fh.book.status import changes_status, describe_status, reset_status, update_status
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE, STALL_NS
 from cython.cimports.fh.native_records import Counters, Event, ImageHead, Instrument, Status
@@ -40,6 +40,9 @@ class Publisher:
         self.statuses = Table(segment, "status")
         self.counters = cast(pointer[Counters], address_of(segment.region("counters")))
         self.heartbeat = cast(pointer[uint64_t], address_of(segment.header["heartbeat"]))
+        self.reasons = cast(pointer[uint64_t], address_of(segment.region("reasons")))
+        self.reason_counts = cast(pointer[uint64_t], address_of(segment.region("reason_counts")))
+        self.suspension = r.REASON_NONE
         self.books = Books(self.images.count, segment.layout.facts["depth"], max_orders, max_levels)
         self.memory = allocate(sizeof(Event) + (3 * self.images.count + 1) * sizeof(uint32_t))
         self.context = cast(pointer[Event], address_of(self.memory))  # what each new event starts from
@@ -58,10 +61,14 @@ class Publisher:
         self.draft(address(event), r.KIND_SYSTEM, NO_INSTRUMENT).code = r.SYSTEM_EVENT_WRITER_STARTED
         self.announce(address(event))
         self.counters.books_live = self.counters.books_syncing = self.counters.books_stale = 0
-        self.counters.channels = 0
+        self.counters.channels = self.counters.delay_ms = 0
+        self.segment.region("reason_counts").fill(0)
+        since: uint64_t = self._now() & ~REASON_BITS
         for number in range(self.counters.instruments):
             symbol: bytes = self.symbol(number)
             self._symbol_slot(symbol, len(symbol))[0] = number + 1
+            self.reasons[number] = since | r.REASON_STARTING
+            self.books.all[number].reason = r.REASON_STARTING
             self.announce_unlisted(number)
             self.status(number).state = r.STATE_STALE
             self.restate(number, r.STATISTIC_RESET)
@@ -164,10 +171,12 @@ class Publisher:
         for index in range(self.queued):
             instrument: uint32_t = self.queue[index]
             book = self.books.all + instrument
+            if book.unpriced or book.far_ask or book.shown != book.state:
+                self._show(instrument)
             book.queued = False
             image = cast(pointer[ImageHead], self.images.begin(instrument))
             image.instrument = instrument
-            image.state = book.state
+            image.state = book.shown
             image.seq = book.seq
             image.ts_event = book.ts_event
             image.ts_recv = self.context.ts_recv
@@ -206,7 +215,8 @@ class Publisher:
             self.counters.unknown_orders += outcome == outcomes.UNKNOWN_ORDER
             self.counters.duplicate_orders += outcome == outcomes.DUPLICATE_ORDER
             self.counters.overfills += outcome == outcomes.OVERFILL
-        self.set_state(instrument, r.STATE_STALE)
+        if self.books.all[instrument].state != r.STATE_STALE:
+            self.set_stale(instrument, outcome)
 
     # Instruments
 
@@ -247,12 +257,16 @@ class Publisher:
             image.instrument = number
             self.books.draw(self.books.all + number, image)
             self.images.end(number)
+        if is_new or self.books.all[number].reason == r.REASON_UNLISTED:
+            self.books.all[number].reason = r.REASON_STARTING
+            self.store_state(number, r.STATE_STALE, r.REASON_STARTING)
+        if is_new:
             store_release(address(self.counters.instruments), number + 1)
         return number
 
-    def unlist(self, instrument: uint32_t) -> None:
+    def unlist(self, instrument: uint32_t, reason: uint8_t) -> None:
         """The feed no longer carries it: its book is empty and stale until it is registered again."""
-        self.set_state(instrument, r.STATE_STALE)
+        self.set_stale(instrument, reason)
         self.clear(instrument, self.context.seq)
         self.announce_unlisted(instrument)
 
@@ -280,27 +294,71 @@ class Publisher:
         return self.symbols + slot
 
     def store_listed(self, instrument: uint32_t, listed: bint) -> None:
-        book = self.books.all + instrument
-        self._tally(book, -1)
-        book.listed = listed
-        self._tally(book, 1)
+        self._tally(instrument, -1)
+        self.books.all[instrument].listed = listed
+        self._tally(instrument, 1)
         cast(pointer[Instrument], self.instruments.begin(instrument)).listed = listed
         self.instruments.end(instrument)
 
     # States
 
-    def set_state(self, instrument: uint32_t, state: uint8_t) -> None:
-        if self.store_state(instrument, state):
-            self._publish_state(instrument)
+    def set_live(self, instrument: uint32_t) -> None:
+        self.set_state(instrument, r.STATE_LIVE, r.REASON_NONE)
 
-    def store_state(self, instrument: uint32_t, state: uint8_t) -> bint:
-        """In the counts and the status row only. Returns whether it is a change."""
+    def set_stale(self, instrument: uint32_t, reason: uint8_t) -> None:
+        self.set_state(instrument, r.STATE_STALE, reason)
+
+    def set_syncing(self, instrument: uint32_t, reason: uint8_t) -> None:
+        """A book that is not live keeps the reason that it has."""
+        self.set_state(instrument, r.STATE_SYNCING, self.books.all[instrument].reason or reason)
+
+    def set_state(self, instrument: uint32_t, state: uint8_t, reason: uint8_t) -> None:
         book = self.books.all + instrument
-        if book.state == state:
-            return False
-        self._tally(book, -1)
         book.state = state
-        self._tally(book, 1)
+        book.reason = r.REASON_NONE if state == r.STATE_LIVE else reason or r.REASON_UNKNOWN
+        self._show(instrument)
+
+    def set_unfit_levels(self, instrument: uint32_t, anywhere: bint, far_ask: bint) -> None:
+        """Say whether the venue has levels whose prices do not fit. A clear takes it back.
+
+        Orders and quotes need no such call, since the book can keep track of those without a price.
+        """
+        self.books.all[instrument].unpriced = anywhere
+        self.books.all[instrument].far_ask = far_ask
+        self._show(instrument)
+
+    def suspend(self, reason: uint8_t) -> None:
+        """Show every live book as stale, though it is still kept up, until this is called with no reason."""
+        if reason != self.suspension:
+            self.suspension = reason
+            for instrument in range(self.counters.instruments):
+                self._show(instrument)
+            self.flush()
+
+    def _show(self, instrument: uint32_t) -> None:
+        """Readers see the source's state, unless the publisher has a reason of its own against a live book."""
+        book = self.books.all + instrument
+        state, reason = book.state, book.reason
+        if state == r.STATE_LIVE:
+            reason = self.suspension or hides_a_price(book, self.books.depth) * r.REASON_PRICE_OUT_OF_RANGE
+            state = r.STATE_STALE if reason else r.STATE_LIVE
+        if state != book.shown:
+            self._queue(instrument)
+        if self.store_state(instrument, state, reason):
+            self._announce_state(instrument)
+
+    def store_state(self, instrument: uint32_t, state: uint8_t, reason: uint8_t) -> bint:
+        """In the counts, the reasons and the status row only. Returns whether it is a change."""
+        book = self.books.all + instrument
+        word: uint64_t = self.reasons[instrument]
+        if book.shown == state and (state == r.STATE_LIVE or word & REASON_BITS == reason):
+            return False
+        self._tally(instrument, -1)
+        if state != r.STATE_LIVE:
+            since: uint64_t = self._now() if book.shown == r.STATE_LIVE or word <= REASON_BITS else word
+            store_release(self.reasons + instrument, since & ~REASON_BITS | reason)
+        book.shown = state
+        self._tally(instrument, 1)
         cast(pointer[Status], self.statuses.begin(instrument)).state = state
         self.statuses.end(instrument)
         return True
@@ -325,14 +383,22 @@ class Publisher:
             self.announce(address(event))
             index += 1
 
-    def _tally(self, book: pointer[Book], change: int64_t) -> None:
+    def _tally(self, instrument: uint32_t, change: int64_t) -> None:
+        book = self.books.all + instrument
+        reason: uint8_t = self.reasons[instrument] & REASON_BITS
         if book.listed:
-            address(self.counters.books_stale)[book.state] += change  # the three are in State's order
+            address(self.counters.books_stale)[book.shown] += change  # the three are in State's order
+        if book.shown != r.STATE_LIVE and reason and (book.listed or reason == r.REASON_REFUSED):
+            self.reason_counts[reason] += change
+
+    def _announce_state(self, instrument: uint32_t) -> None:
+        event = declare(Event)
+        self.draft(address(event), r.KIND_STATE, instrument).code = self.books.all[instrument].shown
+        event.properties = r.REASON_NONE if event.code == r.STATE_LIVE else self.reasons[instrument] & REASON_BITS
+        self.announce(address(event))
 
     def _publish_state(self, instrument: uint32_t) -> None:
-        event = declare(Event)
-        self.draft(address(event), r.KIND_STATE, instrument).code = self.books.all[instrument].state
-        self.announce(address(event))
+        self._announce_state(instrument)
         self._queue(instrument)
 
     def beat(self) -> None:
@@ -341,10 +407,14 @@ class Publisher:
         while restated < self.counters.instruments:  # cursors may have reported every book stale in our absence
             end: uint64_t = min(restated + RESTATED_PER_BEAT, self.counters.instruments)
             for instrument in range(restated, end):
-                if self.books.all[instrument].state != r.STATE_STALE:
+                if self.books.all[instrument].shown != r.STATE_STALE:
                     self._publish_state(instrument)
             self.flush()
             restated = 0 if self._beat_is_late() else end
+
+    def show_progress(self) -> None:
+        """Call in place of `beat` while behind, so that the writer is not taken for frozen."""
+        store_release(self.heartbeat + 1, clock_ns(CLOCK_MONOTONIC))
 
     def _beat_is_late(self) -> bint:
         """Beat. The clock is read again afterwards, as we may be stopped at any point."""
@@ -383,12 +453,34 @@ class Publisher:
     def count(self, counter: str, more: int = 1) -> None:
         cast(pointer[uint64_t], self.counters)[COUNTER_INDEX[counter]] += more
 
-    def set_all_stale(self) -> None:
+    def set_all_stale(self, reason: int, *, keep_reasons: bool = False) -> None:
+        """With `keep_reasons`, the books that are not live keep theirs. Unlisted ones always do."""
         for instrument in range(self.counters.instruments):
-            self.set_state(instrument, r.STATE_STALE)
+            book = self.books.all + instrument
+            if book.listed or book.shown != r.STATE_STALE:
+                self.set_stale(instrument, (keep_reasons and book.reason) or reason)
         self.flush()
 
+    def renew(self) -> None:
+        """Drop every instrument, and carry on in a new segment, whose numbers start again from 0.
+
+        Readers remember each number's symbol, so no number is ever reused within a segment.
+        """
+        for instrument in range(self.counters.instruments):
+            if self.books.all[instrument].listed:
+                self.unlist(instrument, r.REASON_UNLISTED)
+        self.flush()
+        kept = {name: self.segment.region(name).copy() for name in ("counters", "channels", "lines", "notice")}
+        kept["counters"]["instruments"] = 0
+        count: uint64_t = self.counters.instruments
+        self.segment.renew(kept)
+        for ring, name in ((self.events, "events"), (self.updates, "updates"), (self.lags, "lags")):
+            ring.__init__(self.segment, name)
+        memset(self.symbols, 0, 2 * self.images.count * sizeof(uint32_t))
+        for instrument in range(count):
+            self.books.reset(instrument)
+
     def close(self) -> None:
-        self.set_all_stale()
+        self.set_all_stale(r.REASON_WRITER_STOPPED)
         store_release(self.heartbeat, 0)
         self.segment.close()

@@ -7,8 +7,9 @@ from fh.citrius.client import LOGIN_REQUEST, BookServerClient
 from fh.citrius.link import choose_channels
 from fh.citrius.settings import BookServer, CitriusFeed
 from fh.errors import Error
+from fh.retry.logins import Retry
 from fh.session.loop import Loop
-from fh.session.protocol import Retry, SessionError
+from fh.session.protocol import SessionError
 from fh.units import printable
 
 
@@ -29,7 +30,7 @@ class _Enquiry(BookServerClient):
                 loop.turn()
             except SessionError as error:
                 attempts -= 1
-                if attempts == 0 or error.retry is Retry.NEVER:
+                if attempts == 0 or error.retry is Retry.CREDENTIALS:
                     raise
 
 

@@ -5,7 +5,8 @@ import struct
 
 from fh.citrius import rpc
 from fh.citrius.settings import BookServer
-from fh.session.protocol import Endpoint, Retry, Session, SessionError
+from fh.retry.logins import Retry
+from fh.session.protocol import Endpoint, Session, SessionError
 
 log = logging.getLogger(__name__)
 
@@ -19,10 +20,10 @@ class BookServerClient(Session):
     """A subclass takes the results, in `on_login` and `on_replies`."""
 
     def __init__(self, server: BookServer) -> None:
-        super().__init__(server.timeout)
+        local = str(server.local_address) if server.local_address else None
+        super().__init__([Endpoint(address, local) for address in server.addresses], server.timeout)
         self.descriptions: list[rpc.Description] = []
         self._server = server
-        self._attempts = 0
         self._partial = b""
         self._accepted = False
         self._unanswered: set[int] = set()
@@ -40,10 +41,6 @@ class BookServerClient(Session):
             self._unanswered.add(int.from_bytes(message[3:7]))
             self.outgoing += message
 
-    def endpoint(self) -> Endpoint:
-        addresses, local = self._server.addresses, self._server.local_address
-        return Endpoint(addresses[self._attempts % len(addresses)], str(local) if local else None)
-
     def idle_limit(self) -> float | None:
         return self.timeout if self._unanswered else None  # the protocol has no heartbeat
 
@@ -52,7 +49,6 @@ class BookServerClient(Session):
         self.outgoing += rpc.LOGIN.pack(request=LOGIN_REQUEST, account=account, password=password)
 
     def on_disconnect(self, error: SessionError) -> None:
-        self._attempts += 1
         self._partial = b""
         self._accepted = False
         self.descriptions = []
@@ -116,7 +112,7 @@ def _check_licence(status: int) -> None:
     if status != rpc.VALID_LICENCE:
         reason = rpc.REFUSALS.get(status, f"licence status {status}")
         is_passing = status in rpc.PASSING_REFUSALS
-        raise SessionError(f"login refused: {reason}", Retry.SOON if is_passing else Retry.NEVER)
+        raise SessionError(f"login refused: {reason}", Retry.SOON if is_passing else Retry.CREDENTIALS)
 
 
 def _error_text(message: bytes) -> str:

@@ -80,7 +80,7 @@ def run_session(worker: Worker) -> None:
             relay.on_packet(packet)
 
     relay = link.Relay(worker.settings, send)
-    with Loop([relay]) as loop:
+    with Loop([relay], store=worker.open_retry_store()) as loop:
         loop.watch(receiver.fileno(), take_requests)
         for fd in worker.controls:
             loop.watch(fd, worker.attend)

@@ -54,10 +54,10 @@ class Quoters:
         link: uint32_t = self.listings.all[parent].next_quoter
         while link:
             if not book.listed:
-                self.publisher.unlist(link - 1)
+                self.publisher.unlist(link - 1, r.REASON_UNLISTED)
             elif self.publisher.books.all[link - 1].listed:
                 self.publisher.books.all[link - 1].seq = book.seq
-                self.publisher.set_state(link - 1, book.state)
+                self.publisher.set_state(link - 1, book.state, book.reason)
             link = self.listings.all[link - 1].next_quoter
 
     def clear(self, parent: uint32_t) -> None:
@@ -79,7 +79,8 @@ class Quoters:
                 entry.value = number + 1
                 self.listings.all[number].next_quoter = self.listings.all[parent].next_quoter
                 self.listings.all[parent].next_quoter = number + 1
-            self.publisher.set_state(number, self.publisher.books.all[parent].state)
+            book = self.publisher.books.all + parent
+            self.publisher.set_state(number, book.state, book.reason)
         best.instrument = entry.value - 1
         self.publisher.publish(best)
 

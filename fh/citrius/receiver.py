@@ -169,7 +169,10 @@ class Receiver:
             self._count_drops(self.lines + self.turn % self.count)
         now = clock_ns(CLOCK_REALTIME)
         since_beat: uint64_t = now - self.beaten_at
-        if since_beat < BEAT_NS or now - self.horizon > c.MAX_BEHIND_NS:
+        if since_beat < BEAT_NS:
+            return
+        if now - self.horizon > c.MAX_BEHIND_NS:
+            self.publisher.show_progress()
             return
         for index in range(self.count if since_beat > STALL_NS else 0):
             line = self.lines + index

@@ -151,7 +151,7 @@ class Tracker:
         self.listings.all[instrument].oldest = 0
         if for_good or not self.has_server:
             self.listings.all[instrument].phase = UNLISTED
-            self.publisher.unlist(instrument)
+            self.publisher.unlist(instrument, r.REASON_UNLISTED)
         self._show(instrument)
         if self.listings.all[instrument].phase == UNBOUND:
             event = declare(Event)
@@ -219,7 +219,7 @@ class Tracker:
             state = r.STATE_LIVE
         elif self.server_up and not stream.misnumbered and UNLISTED < listing.phase < WHOLE:
             state = r.STATE_SYNCING
-        self.publisher.set_state(instrument, state)
+        self.publisher.set_state(instrument, state, r.REASON_UNKNOWN)
         if self.quoters is not None:
             self.quoters.follow(instrument)
 

@@ -24,8 +24,8 @@ HEADLINE = (
 )
 
 
-def state_text(state: str) -> Text:
-    return Text(state, STATE_STYLES.get(state, ""))
+def state_text(state: str, reason: str | None = None) -> Text:
+    return Text(f"{state} ({reason})" if reason else state, STATE_STYLES.get(state, ""))
 
 
 def table(*columns: str, left: int = 0) -> Table:
@@ -51,7 +51,7 @@ def ladder(book: dict[str, Any], depth: int | None = None) -> RenderableType:
     for bid, ask, _ in list(zip_longest(book["bids"], book["asks"], range(depth or 0)))[:depth]:
         rows.add_row(*reversed(cells(bid)), *cells(ask))
     facts = "".join(f"  {label} {book[key]}" for key, label in FACTS.items() if key in book)
-    return Group(Text.assemble((book["symbol"], "bold"), "  ", state_text(book["state"]), facts), rows)
+    return Group(Text.assemble((book["symbol"], "bold"), "  ", state_text(book["state"], book["reason"]), facts), rows)
 
 
 def lines_table(report: dict[str, Any], limit: int | None = None) -> Table:
@@ -81,10 +81,13 @@ def feed_status(name: str, report: dict[str, Any]) -> RenderableType:
         for key, value in report.items()
         if isinstance(value, int) and value and key not in HEADLINE and not key.startswith("books_")
     }
+    state = state_text(report["state"], report["reason"])
     parts: list[RenderableType] = [
-        Text.assemble((name, "bold"), "  ", state_text(report["state"]), f"  {report['source']}, pid {report['pid']}"),
+        Text.assemble((name, "bold"), "  ", state, f"  {report['source']}, pid {report['pid']}"),
         Text(f"books: {books}; messages: {report['messages']:,}"),
     ]
+    if report["reasons"]:
+        parts.append(Text("not live: " + ", ".join(f"{n:,} {reason}" for reason, n in report["reasons"].items())))
     if counted:
         parts.append(Text(", ".join(f"{key} {value:,}" for key, value in counted.items())))
     parts += [Text(f"problem: {problem}", "red") for problem in report["problems"]]

@@ -1,7 +1,7 @@
 """Turns a server's lines into events.
 
 What is rare goes to a listener, the session: `on_control(line)`, `on_answer(instrument)` before the first line
-of a subscription is applied, and `on_doubt(instrument, reason)` when a book can no longer be trusted.
+of a subscription is applied, and `on_doubt(instrument, reason, why)` when a book can no longer be trusted.
 """
 
 import secrets
@@ -130,9 +130,9 @@ class Parser:
         elif state == r.STATE_STALE:
             pass
         elif letter == ord("S"):
-            self.publisher.set_state(instrument, r.STATE_LIVE)
+            self.publisher.set_live(instrument)
         elif letter == ord("C"):
-            self.publisher.set_state(instrument, r.STATE_SYNCING)
+            self.publisher.set_syncing(instrument, r.REASON_UPSTREAM_GAP)
             self.publisher.clear(instrument, 0)
         else:
             event.participant = self.subscriptions[instrument].participant
@@ -146,17 +146,18 @@ class Parser:
             if event.kind == r.KIND_TRADE:
                 self.publisher.restate(event.instrument, r.STATISTIC_PARTIAL)
             elif self.malformed:
-                self.listener.on_doubt(event.instrument, "a line is malformed")
+                self.listener.on_doubt(event.instrument, r.REASON_MALFORMED, "a line is malformed")
             else:
-                self.listener.on_doubt(event.instrument, "an order's size is above 4,294,967,295")
+                self.listener.on_doubt(event.instrument, r.REASON_INVALID_ORDER, "an order's size is above 2**32 - 1")
             return 0
         outcome = self.publisher.publish(event)
         if outcome == ORDERS_FULL:
-            self.listener.on_doubt(event.instrument, "no room for an order: raise max_orders")
+            self.listener.on_doubt(event.instrument, outcome, "no room for an order: raise max_orders")
         elif outcome == LEVELS_FULL:
-            self.listener.on_doubt(event.instrument, "no room for a price level: raise max_levels")
+            self.listener.on_doubt(event.instrument, outcome, "no room for a price level: raise max_levels")
         elif outcome != APPLIED or event.side != side:  # the book has put in the side on which the order rested
-            self.listener.on_doubt(event.instrument, "a line does not fit the orders that the book holds")
+            reason: uint8_t = r.REASON_INVALID_ORDER if outcome == APPLIED else outcome
+            self.listener.on_doubt(event.instrument, reason, "a line does not fit the orders that the book holds")
         return 0
 
     def _read_order(self, event: pointer[Event], letter: uint8_t) -> None:
@@ -231,6 +232,7 @@ class Parser:
             if instrument == NO_INSTRUMENT:
                 return
             self.publisher.announce(self.publisher.draft(address(listing), r.KIND_INSTRUMENT, instrument))
+            self.publisher.store_state(instrument, r.STATE_STALE, r.REASON_UNLISTED)
             self.publisher.announce_unlisted(instrument)  # it has no book
         event.instrument = detail.instrument = instrument
         self.publisher.publish(event)

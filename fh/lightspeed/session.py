@@ -12,13 +12,14 @@ from collections.abc import Callable
 from importlib.metadata import version
 
 from fh.book.publisher import Publisher
-from fh.enums import Statistic
+from fh.enums import Reason, Statistic
 from fh.lightspeed.clock import to_stamp
 from fh.lightspeed.parser import Parser
 from fh.lightspeed.settings import ECNS, LightspeedFeed, split_symbol
+from fh.retry.logins import Retry
 from fh.session.credentials import redact, reveal
-from fh.session.feed import ReconnectingSession
-from fh.session.protocol import Endpoint, Retry, SessionError
+from fh.session.protocol import Endpoint, SessionError
+from fh.session.reconnecting import ReconnectingSession
 from fh.units import printable
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ class LightspeedSession(ReconnectingSession):
     def __init__(
         self, settings: LightspeedFeed, publisher: Publisher, wall_clock: Callable[[], float] = time.time
     ) -> None:
-        super().__init__(publisher, settings.symbols, settings.timeout)
+        super().__init__(publisher, settings, [Endpoint(settings.address)], settings.timeout)
         self._settings = settings
         self._wall_clock = wall_clock
         self._parser = Parser(publisher, self)
@@ -45,9 +46,6 @@ class LightspeedSession(ReconnectingSession):
         self._connected_at = 0.0
 
     # The connection
-
-    def endpoint(self) -> Endpoint:
-        return Endpoint(self._settings.address)
 
     def idle_limit(self) -> float:
         return self._settings.idle_timeout
@@ -93,7 +91,7 @@ class LightspeedSession(ReconnectingSession):
             self._unanswered.add(symbol)
             self._send("SS", ticker, ecn)
         else:
-            self.on_doubt(instrument, "lines of its earlier subscription may still be on their way")
+            self.on_doubt(instrument, Reason.RESUBSCRIBING, "lines of its earlier subscription may still come")
 
     def unsubscribe(self, symbol: str) -> None:
         if symbol in self._subscribed and symbol not in self._refused:
@@ -126,11 +124,11 @@ class LightspeedSession(ReconnectingSession):
         self._refused.discard(symbol)
         self._place_errors()
 
-    def on_doubt(self, instrument: int, reason: str) -> None:
+    def on_doubt(self, instrument: int, reason: Reason, why: str) -> None:
         self.unsubscribe(self.publisher.symbol(instrument).decode())
         if not self.doubt and self.now - self._connected_at > CALM_SECONDS:
             self.reconnect_backoff.reset()
-        super().on_doubt(instrument, reason)
+        super().on_doubt(instrument, reason, why)
 
     def on_control(self, line: bytes) -> None:
         kind, _, rest = line.partition(b"|")
@@ -143,7 +141,9 @@ class LightspeedSession(ReconnectingSession):
                     self._send("iS", ecn)
         elif kind == b"VX":
             # Asking again with wrong credentials could get the account locked.
-            raise SessionError(f"the login was refused: check user and password ({self._quote(rest)})", Retry.NEVER)
+            raise SessionError(
+                f"the login was refused: check user and password ({self._quote(rest)})", Retry.CREDENTIALS
+            )
         elif kind == b"&E":
             self._on_error(self._quote(rest))
         elif re.fullmatch(rb"[\w&]{2}", kind):

@@ -36,6 +36,7 @@ def publish(source: Source, name: str, speed: float, pause: float, on_beat: Call
         instance = resources.enter_context(closing(InstanceSegment(name, [source.feed], 1)))
         segment = Segment.create(layout.feed_segment(name, source.feed), source.layout(lossless=False))
         publisher = resources.enter_context(closing(source.publisher(segment)))
+        segment.hold_life()
         origin: tuple[float, int] | None = None
         for ts in source.run(publisher):
             if origin is None:

@@ -14,8 +14,9 @@ from cython.cimports.posix.time import CLOCK_MONOTONIC, nanosleep, timespec
 from cython.cimports.ringbuf.native import clock_ns
 from cython.cimports.ringbuf.ring import RingReader
 
-from fh.enums import Kind, State
+from fh.enums import Kind, Reason, State
 from fh.errors import Overrun
+from fh.reader import reasons
 from fh.records import NO_PRICE
 
 if TYPE_CHECKING:
@@ -140,7 +141,11 @@ class Cursor:
         elif self._name == "updates":
             batch["state"] = State.STALE
         else:
-            batch["code"][batch["kind"] == Kind.STATE] = State.STALE
+            states = batch["kind"] == Kind.STATE
+            batch["code"][states], batch["properties"][states] = State.STALE, self._reason()
+
+    def _reason(self) -> Reason:
+        return reasons.of_writer(self._mapping).reason or Reason.WRITER_FROZEN  # it may just have come back
 
     def _stale_records(self) -> np.ndarray | None:
         if self._mapping.segment.header["heartbeat"][0] == 0:
@@ -151,7 +156,7 @@ class Cursor:
         if self._name == "updates" or not len(images):
             return images if len(images) else None
         events = np.zeros(len(images), self.dtype)
-        events["kind"], events["code"] = Kind.STATE, State.STALE
+        events["kind"], events["code"], events["properties"] = Kind.STATE, State.STALE, self._reason()
         events["price"] = events["other_price"] = NO_PRICE
         for field in ("instrument", "seq", "ts_publish"):
             events[field] = images[field]

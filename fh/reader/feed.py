@@ -8,12 +8,11 @@ from typing import Literal
 import numpy as np
 
 from fh.enums import State
-from fh.layout import FORMAT_VERSION
 from fh.reader.book import Book
 from fh.reader.cursor import Cursor
 from fh.reader.mapping import Mapping
 from fh.units import printable
-from ringbuf.segment import Segment, SegmentMissing
+from ringbuf.segment import Segment
 
 RETRY_SECONDS = 0.005
 MAX_SUGGESTED_FROM = 50_000
@@ -26,7 +25,7 @@ class Feed:
         self.name = name
         self._follows = follows
         self._looked_at = 0.0
-        self._enter(segment)
+        self._enter(segment.for_reading())
 
     def book(self, symbol: str, timeout: float | None = None) -> Book:
         """Raises KeyError for an unknown symbol, after waiting up to `timeout` seconds for it to appear."""
@@ -92,10 +91,9 @@ class Feed:
             raise ValueError(f"the market that {self.name} came from is closed")
         if not mapping.alive and time.monotonic() - self._looked_at > RETRY_SECONDS:
             self._looked_at = time.monotonic()
-            if self._follows and mapping.segment.unlinked:
-                with suppress(SegmentMissing):
-                    self._enter(Segment.open(mapping.segment.name, FORMAT_VERSION))
-                    mapping.abandon()
+            if self._follows and (replacement := mapping.segment.replacement()):
+                self._enter(replacement)
+                mapping.abandon()
         return self._mapping
 
     def _number(self, symbol: str) -> int | None:

@@ -27,7 +27,7 @@ class Mapping:
         self.statuses = Table(segment, "status")
         self.counters = cast(pointer[Counters], address_of(segment.region("counters")))
         self.heartbeat = cast(pointer[uint64_t], address_of(segment.header["heartbeat"]))
-        self.never = 0
+        self.never = [0, 0, 0]  # the header words of a writer that has stopped
         self.closed = False
         self.blanks = {
             self.images: _blank(self.images.dtype, ("bid_price", "ask_price")),
@@ -77,7 +77,7 @@ class Mapping:
 
     def abandon(self) -> None:
         """Send every handle to its slow path. The memory stays mapped until the last of them is gone."""
-        self.heartbeat = address(self.never)
+        self.heartbeat = address(self.never[0])
 
     def close(self) -> None:
         self.abandon()

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fh import records
+from fh.enums import Reason, State
+from fh.reader import reasons
 from fh.reader.feed import Feed
 from fh.reader.market import Market, open_instance
 from fh.units import printable
@@ -40,7 +43,7 @@ ALARMS = {
 
 
 def market_report(market: Market) -> dict[str, Any]:
-    feeds = {name: feed_report(feed) | {"processes": {}} for name, feed in market.items()}
+    feeds: dict[str, Any] = {name: feed_report(feed) | {"processes": {}} for name, feed in market.items()}
     pid = None
     with suppress(SegmentError), open_instance(market.name) as instance:
         pid = int(instance.header["pid"][0])
@@ -51,12 +54,15 @@ def market_report(market: Market) -> dict[str, Any]:
 
 
 def feed_report(feed: Feed) -> dict[str, Any]:
-    segment = feed._current().segment
-    counters = _plain(segment.region("counters")[0])
-    channels = [_plain(row) for row in segment.region("channels")[: counters.pop("channels")]]
+    mapping = feed._current()
+    segment = mapping.segment
+    counters = _counters(segment.region("counters")[0], records.COUNTERS)
+    rows = segment.region("channels")[: counters.pop("channels")]
+    channels = [_counters(row, records.CHANNEL_COUNTERS) for row in rows]
     for number, channel in enumerate(channels):
-        lines = map(_plain, segment.region("lines")[2 * number : 2 * number + 2])
+        lines = (_counters(row, records.LINE_COUNTERS) for row in segment.region("lines")[2 * number : 2 * number + 2])
         channel["flowing"] = bool(channel["flowing"])
+        channel["reason"] = None if channel["flowing"] else reasons.known(channel["reason"]).name.lower()
         channel["lines"] = {side: line for side, line in zip("ab", lines, strict=True) if line["address"]}
         for line, other in zip(channel["lines"].values(), reversed(channel["lines"].values()), strict=True):
             line["silent"] = line is not other and 0 < line["ts_missed"] < other["ts_last"] - SILENT_NS
@@ -66,10 +72,19 @@ def feed_report(feed: Feed) -> dict[str, Any]:
     problems += [f"line {address} is silent while its pair is heard: `fh doctor` may say why" for address in silent]
     if channels and counters["unknown_books"] and not (counters["connections"] or counters["instruments"]):
         problems.append("the symbols were described before this feed started, and it has no book server to ask")
+    counters["delay_ms"] = max([counters["delay_ms"], *(channel["delay_ms"] for channel in channels)])
+    if counters["delay_ms"]:
+        problems.append("data is arriving later than max_delay: raise that if the feed is delayed by contract")
+    by_reason = {reason.name.lower(): books for reason, books in reasons.counts(mapping).items()}
+    if "overloaded" in by_reason:
+        problems.append("overloaded: the writer cannot keep up, so its books are stale until the load falls")
+    state = feed.state
     heartbeat = int(segment.header["heartbeat"][0])
     return {
         "pid": int(segment.header["pid"][0]),
-        "state": feed.state.name.lower(),
+        "state": state.name.lower(),
+        "reason": None if state == State.LIVE else _feed_reason(by_reason, channels, problems),
+        "reasons": by_reason,
         **segment.layout.facts,
         "generation": segment.generation,
         "heartbeat_age": round((time.monotonic_ns() - heartbeat) / 1e9, 3) if heartbeat else None,
@@ -92,6 +107,18 @@ def alarms(report: dict[str, Any]) -> Iterator[tuple[str, int, str]]:
             address = line["address"]
             yield (f"{address} kernel_drops", line["kernel_drops"], "a socket overflowed: raise receive_buffer_bytes")
             yield f"{address} malformed", line["malformed"], "malformed datagrams are arriving"
+
+
+def _feed_reason(by_reason: dict[str, int], channels: list[dict[str, Any]], problems: list[str]) -> str:
+    """That of most of its books or, where it has none that are not live, of a channel or of its connection."""
+    is_cut_off = any(problem.startswith(records.CONNECTION_PROBLEM) for problem in problems)
+    otherwise = Reason.DISCONNECTED if is_cut_off else Reason.STARTING
+    return next(filter(None, [*by_reason, *(channel["reason"] for channel in channels)]), otherwise.name.lower())
+
+
+def _counters(record: np.void, ours: np.dtype[Any]) -> dict[str, Any]:
+    """Those that an older writer lacks are 0."""
+    return dict.fromkeys(ours.names or (), 0) | _plain(record)
 
 
 def _plain(record: np.void) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fh import enums
 from fh.enums import Kind, State
+from fh.reader import reasons
 from fh.reader.feed import Feed
 from fh.records import NO_INSTRUMENT, NO_PRICE, STATUS_PRICES
 from fh.units import printable, to_text
@@ -57,7 +58,10 @@ def image_view(feed: Feed, image: np.void) -> dict[str, Any]:
 def book_view(feed: Feed, symbol: str, image: np.void | None = None) -> dict[str, Any]:
     book = feed.book(symbol)
     status = book.status()
-    view = image_view(feed, book.read() if image is None else image)
+    image = book.read() if image is None else image
+    view = image_view(feed, image)
+    reason, since = reasons.of_book(feed._current(), book.instrument, int(image["state"]))
+    view |= {"reason": reason.name.lower() if reason else None, "since": since or None}
     view["volume"] = to_text(int(status["volume"]), book.size_decimals)
     view |= {field: to_text(int(status[field])) for field in STATUS_PRICES if status[field] != NO_PRICE}
     if status["trading_status"]:
@@ -77,6 +81,8 @@ def event_view(feed: Feed, event: np.void) -> dict[str, Any]:
             value = enum_name(CODES[fields["kind"]], value)
         elif field == "instrument" or not value:
             continue
+        elif field == "properties" and fields["kind"] == Kind.STATE:
+            field, value = "reason", enum_name(enums.Reason, value)
         elif field in ("size", "other_size"):
             value = to_text(value, decimals)
         elif field in ENUMS:

@@ -36,6 +36,8 @@ class Player:
             publisher.update_status(event, index)
             if event.kind in (r.KIND_INSTRUMENT, r.KIND_UNLISTED) and event.instrument != NO_INSTRUMENT:
                 publisher.store_listed(event.instrument, event.kind == r.KIND_INSTRUMENT)
+            elif event.kind == r.KIND_STATE and event.instrument != NO_INSTRUMENT:
+                publisher.books.all[event.instrument].reason = event.properties
         for index in range(len(images)):
             self._show(cast(pointer[ImageHead], data_of(images) + index * publisher.images.record_bytes))
         publisher.updates.commit()
@@ -56,18 +58,21 @@ class Player:
         was_listed = self.publisher.is_listed(symbol, len(symbol))
         number = self.publisher.register(symbol, len(symbol), 0, size_decimals)
         if number != NO_INSTRUMENT:
+            self.publisher.books.all[number].reason *= was_listed  # until the recording gives one
             self.publisher.store_listed(number, was_listed)
         return number
 
     def forget(self) -> None:
         """What follows is not known to continue what went before."""
-        self.publisher.set_all_stale()
+        self.publisher.set_all_stale(r.REASON_NOT_RECORDED)
         for instrument in range(self.publisher.counters.instruments):
             self.publisher.store_listed(instrument, False)
 
     def _show(self, image: pointer[ImageHead]) -> None:
         image.state = min(image.state, r.STATE_LIVE)
-        self.publisher.store_state(image.instrument, image.state)
+        book = self.publisher.books.all + image.instrument
+        self.publisher.context.ts_recv = image.ts_publish
+        self.publisher.store_state(image.instrument, image.state, book.reason or r.REASON_UNKNOWN)
         size: int64_t = self.publisher.images.record_bytes
         memcpy(self.publisher.updates.append(), image, size)
         memcpy(self.publisher.images.begin(image.instrument), image, size)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fh import records
 from fh.book.publisher import Publisher
+from fh.enums import Reason
 from fh.errors import Error
 from fh.layout import feed_layout
 from fh.record.files import STATUS_PREFIX, Part, find_parts, hole, to_records
@@ -59,7 +60,7 @@ class RecordingReplay:
                 yield ts
                 if len(images) == 1 and images["instrument"][0] == NO_INSTRUMENT:
                     self._player.play(events, images[:0])
-                    publisher.set_all_stale()  # a hole: any book may have missed its last change
+                    publisher.set_all_stale(Reason.NOT_RECORDED)  # any book may have missed its last change
                 else:
                     self._player.play(events, images)
         yield ts

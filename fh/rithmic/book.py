@@ -4,12 +4,12 @@ import logging
 import math
 from typing import TYPE_CHECKING, ClassVar
 
-from fh.enums import State, Statistic
+from fh.enums import Reason, State, Statistic
+from fh.retry.backoff import Backoff
 from fh.rithmic.plant import Refusal
 from fh.rithmic.schema import Message, pb
 from fh.rithmic.settings import Symbol
 from fh.rithmic.statistics import STATISTIC_BITS, Statistics
-from fh.session.backoff import Backoff
 
 if TYPE_CHECKING:
     from fh.rithmic.ticker import Ticker
@@ -100,7 +100,7 @@ class Book:
         self._live_at = self.ticker.now
         self.overdue_at = math.inf
         self._unquoted_backoff.reset()
-        self.publisher.set_state(self.instrument, State.LIVE)
+        self.publisher.set_live(self.instrument)
         self.publisher.count("snapshots")
         self.ticker.report(self.name, None)
 
@@ -130,7 +130,7 @@ class Book:
         self._starting = False
         self.overdue_at = math.inf
         self._heal_at = self.ticker.now + self._backoff.delay()
-        self.publisher.set_state(self.instrument, State.STALE)
+        self.publisher.set_stale(self.instrument, Reason.UNKNOWN)
         self.publisher.clear(self.instrument, 0)
         self.reset()
         return True

@@ -5,12 +5,12 @@ from functools import partial
 
 from fh.enums import BarUnit, GapOrigin, Kind
 from fh.records import NO_PRICE
+from fh.retry.backoff import Backoff
 from fh.rithmic.bars import BAR_TYPES, close_time, open_time, size_fields
 from fh.rithmic.plant import Plant, Refusal
 from fh.rithmic.schema import Message, pb
 from fh.rithmic.settings import BarSize, Symbol
 from fh.rithmic.ticker import Ticker
-from fh.session.backoff import Backoff
 from fh.session.protocol import SessionError
 
 Series = tuple[str, BarSize]

@@ -11,11 +11,12 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 from websockets.client import ClientProtocol
 from websockets.uri import parse_uri
 
+from fh.retry.logins import Retry
 from fh.rithmic.framing import MAX_MESSAGE_BYTES, MUTE, Malformed, WebSocket, decode, encode
 from fh.rithmic.schema import TEMPLATES, Message, pb
 from fh.rithmic.settings import RithmicFeed
 from fh.session.credentials import redact, reveal
-from fh.session.protocol import Endpoint, Retry, Session, SessionError
+from fh.session.protocol import Endpoint, Session, SessionError
 from fh.units import printable
 
 log = logging.getLogger(__name__)
@@ -54,7 +55,7 @@ class Plant(Session):
 
     def __init__(self, settings: RithmicFeed, infra_type: int | None) -> None:
         """With no `infra_type` it does not log in, as for the questions that come before a login."""
-        Session.__init__(self, settings.timeout)
+        Session.__init__(self, [Endpoint(settings.address, tls=settings.tls())], settings.timeout)
         self.settings = settings
         self.handlers: dict[type, Callable[[Message], None]] = {
             pb.ResponseLogin: self._on_login_reply,
@@ -64,7 +65,6 @@ class Plant(Session):
         }
         self.now = 0.0
         self._infra_type = infra_type
-        self._endpoint = Endpoint(settings.address, tls=settings.tls())
         self._credentials: dict[str, str] = {}
         self._requests: dict[str, _Request] = {}
         self._numbers = itertools.count(1)
@@ -102,9 +102,6 @@ class Plant(Session):
 
     def forget(self, tag: str) -> None:
         self._requests.pop(tag, None)
-
-    def endpoint(self) -> Endpoint:
-        return self._endpoint
 
     def idle_limit(self) -> float | None:
         return self.timeout if self.established else None
@@ -210,7 +207,7 @@ class Plant(Session):
     def _refused(self, reply: Message) -> SessionError:
         refusal = self._refusal_in(reply) or Refusal("", "no reason given")
         # Repeating a bad password may lock the account.
-        retry = Retry.LATER if refusal.code == PERMISSION_DENIED else Retry.SOON
+        retry = Retry.MAYBE_CREDENTIALS if refusal.code == PERMISSION_DENIED else Retry.SOON
         return SessionError(f"the login was refused: {refusal}; {LOGIN_CAUSES}", retry)
 
     def _beat(self) -> None:
@@ -244,7 +241,7 @@ class Plant(Session):
 
     def _on_forced_logout(self, _: Message) -> None:
         cause = "this user is probably logged in elsewhere, such as in a trading platform or another feed"
-        raise SessionError(f"the server forced a logout: {cause}", Retry.LATER)
+        raise SessionError(f"the server forced a logout: {cause}", Retry.EVICTED)
 
     def _on_account_update(self, update: Message) -> None:
         facts = (update.update_type, update.access_type, update.account_status)

@@ -9,10 +9,10 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from fh.enums import Kind, Statistic
+from fh.retry.backoff import Backoff
 from fh.rithmic.plant import Refusal
 from fh.rithmic.schema import Message, pb
 from fh.rithmic.settings import FRONT, UNDERLYING, Symbol
-from fh.session.backoff import Backoff
 
 if TYPE_CHECKING:
     from fh.rithmic.ticker import Ticker

@@ -38,7 +38,7 @@ class Ticker(Plant, FeedSession):
         self.handlers |= dict.fromkeys(statistics.HANDLERS, self._on_statistic)
         self.handlers[self._book_type.PUSH] = self._on_book_update
         self.handlers[pb.FrontMonthContractUpdate] = self._selection.on_roll
-        FeedSession.__init__(self, publisher, settings.symbols, settings.timeout)
+        FeedSession.__init__(self, publisher, settings, self.endpoints, settings.timeout)
 
     def set_symbols(self, symbols: Iterable[str]) -> None:
         self._selection.choose(symbols)

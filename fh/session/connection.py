@@ -1,6 +1,5 @@
-"""Keeps one session connected."""
+"""The socket under one session."""
 
-import logging
 import selectors
 import socket
 import ssl
@@ -11,16 +10,11 @@ from concurrent.futures import Future
 from contextlib import suppress
 
 from fh.errors import ConfigError
-from fh.session.backoff import Backoff
-from fh.session.protocol import Endpoint, Retry, Session, SessionError
-
-log = logging.getLogger(__name__)
+from fh.session.lifecycle import Lifecycle
+from fh.session.protocol import Endpoint, SessionError
 
 READ_BYTES = 1 << 16
-MAX_OUTGOING_BYTES = 64 << 20
 MAX_DISCARDED_BYTES = 8 << 20
-# A session must last this long to reset each backoff. Two that force each other out never last an hour.
-STABLE_SECONDS = {Retry.SOON: 10.0, Retry.LATER: 3600.0}
 MAX_BEHIND_NS = 100_000_000
 GOODBYE_SECONDS = 0.5
 SO_TIMESTAMPNS = 35
@@ -29,34 +23,31 @@ WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
 class Connection:
-    def __init__(self, session: Session, selector: selectors.BaseSelector, *, persistent: bool) -> None:
-        """Unless `persistent`, a failure is raised from `step` or `read` instead of retried."""
-        self.session = session
+    def __init__(self, lifecycle: Lifecycle, selector: selectors.BaseSelector) -> None:
+        self.session = lifecycle.session
         self.behind = False  # data that is no longer fresh is still waiting to be read
+        self._lifecycle = lifecycle
         self._selector = selector
-        self._persistent = persistent
         self._socket: socket.socket | None = None
         self._dialling: Future[socket.socket] | None = None
-        self._endpoint: Endpoint | None = None
-        self._backoffs = {Retry.SOON: Backoff(0.1, 10), Retry.LATER: Backoff(120, 1800)}
-        self._dial_at = self._connected_at = self._quiet_since = 0.0
         self._waiting_since = 0
-        self._greeted = False
-        self._complaints: set[str] = set()  # since the last login: each is logged once
+
+    @property
+    def is_dialling(self) -> bool:
+        return self._dialling is not None
 
     def step(self, now: float) -> None:
         try:
             if self._socket is not None:
                 self._tend(self._socket, now)
-            elif self._dialling is None and now >= self._dial_at:
-                self._endpoint = self.session.endpoint()
-                self._dialling = _dial(self._endpoint, self.session.timeout)
-            elif self._dialling is not None and self._dialling.done():
+            elif self._dialling is None:
+                if endpoint := self._lifecycle.next_endpoint(now):
+                    self._dialling = _dial(endpoint, self.session.timeout)
+            elif self._dialling.done():
                 dialled, self._dialling = self._dialling, None
                 self._socket = dialled.result()
                 self._selector.register(self._socket, selectors.EVENT_READ, self.read)
-                self._connected_at = self._quiet_since = now
-                self.session.on_connect(now)
+                self._lifecycle.connected(now)
                 self._tend(self._socket, now)
         except (SessionError, ConfigError, OSError) as error:
             self._drop(error, now)
@@ -66,10 +57,7 @@ class Connection:
             return
         try:
             data, ts, failure = _receive(self._socket)
-            if not data:
-                raise SessionError("the server closed the connection")
-            self._quiet_since = now
-            self.session.on_data(data, ts, now)
+            self._lifecycle.received(data, ts, now)
             if failure is not None:
                 raise failure
             if len(data) < READ_BYTES:
@@ -97,30 +85,13 @@ class Connection:
         self._socket = None
 
     def _tend(self, connected: socket.socket, now: float) -> None:
-        session = self.session
-        session.on_tick(now)
-        if session.outgoing:
+        self._lifecycle.tick(now)
+        if outgoing := self.session.outgoing:
             # A reset is left for `read` to find, after the server's last words, which may say when to come back.
             with suppress(*WOULD_BLOCK, ConnectionError, ssl.SSLEOFError):
-                del session.outgoing[: connected.send(session.outgoing[:READ_BYTES])]
-            if len(session.outgoing) > MAX_OUTGOING_BYTES:
-                raise SessionError("the server has stopped reading")
-        limit = session.idle_limit()
-        if not session.established and now - self._connected_at > session.timeout:
-            raise SessionError(f"the login did not finish within {session.timeout:g} s")
-        if limit is None:
-            self._quiet_since = now
-        elif now - self._quiet_since > limit:
-            raise SessionError(f"the server has been silent for {limit:g} s")
-        if session.established and self._persistent and not self._greeted:
-            log.info("logged in to %s", self._endpoint and self._endpoint.address)
-            self._greeted = True
-            self._complaints.clear()
+                del outgoing[: connected.send(outgoing[:READ_BYTES])]
 
     def _drop(self, cause: Exception, now: float) -> None:
-        retry = cause.retry if isinstance(cause, SessionError) else Retry.SOON
-        reason = getattr(cause, "strerror", None) or cause
-        error = SessionError(f"{self._endpoint and self._endpoint.address}: {reason}", retry)
         if self._socket is not None:
             self._selector.unregister(self._socket)
             with suppress(OSError):
@@ -128,20 +99,8 @@ class Connection:
                 self._socket.recv(MAX_DISCARDED_BYTES)  # closing with data unread would reset the connection
             self._socket.close()
             self._socket = None
-        for kind, backoff in self._backoffs.items():
-            if self.session.established and now - self._connected_at > STABLE_SECONDS[kind]:
-                backoff.reset()
-        self.session.outgoing.clear()
-        self.session.on_disconnect(error)
-        self.session.established = self.behind = self._greeted = False
-        if retry is Retry.NOW:
-            return
-        if not self._persistent:
-            raise error from None
-        self._dial_at = float("inf") if retry is Retry.NEVER else now + self._backoffs[retry].delay()
-        if str(error) not in self._complaints:
-            self._complaints.add(str(error))
-            log.error("%s; %s", error, "not trying again" if retry is Retry.NEVER else "will try again")
+        self.behind, self._waiting_since = False, 0
+        self._lifecycle.dropped(cause, now)
 
 
 def _dial(endpoint: Endpoint, timeout: float) -> Future[socket.socket]:

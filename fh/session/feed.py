@@ -1,37 +1,52 @@
 """A session that is a whole feed: it subscribes to symbols and writes their books."""
 
 import logging
-import math
 import time
 from collections.abc import Iterable
 
+from fh.book.delay import DelayMonitor
 from fh.book.publisher import Publisher
-from fh.enums import State
+from fh.enums import Reason
 from fh.records import CONNECTION_PROBLEM, NO_INSTRUMENT
-from fh.session.backoff import Backoff
+from fh.retry.backoff import RetryQueue, Schedule
+from fh.retry.logins import Retry
 from fh.session.loop import Loop
-from fh.session.protocol import Retry, Session, SessionError
+from fh.session.protocol import Endpoint, Session, SessionError
+from fh.settings import FeedSettings
 from fh.units import printable
 from fh.worker import Worker
+from ringbuf.segment import SegmentError
 
 log = logging.getLogger(__name__)
+
+SYMBOL_RETRIES = Schedule(1, 60)
+CALM_SECONDS = 60.0  # a symbol that goes this long without a refusal starts from the shortest wait again
 
 
 class FeedSession(Session):
     """Keeps the books stale while there is no connection, and the subscriptions equal to the config's symbols.
 
     A subclass calls `logged_in` when it may subscribe, `resync` when a snapshot is about to replace a book,
-    and makes the book live itself when the snapshot is whole.
+    and makes the book live itself when the snapshot is whole. It gives `delay` the age of the news that it reads.
     """
 
     size_decimals = 0
 
-    def __init__(self, publisher: Publisher, symbols: Iterable[str], timeout: float) -> None:
-        super().__init__(timeout)
+    def __init__(
+        self, publisher: Publisher, settings: FeedSettings, endpoints: Iterable[Endpoint], timeout: float
+    ) -> None:
+        Session.__init__(self, endpoints, timeout)
         self.publisher = publisher
+        self.now = 0.0
         self.books: dict[str, int] = {}  # the config's symbols, and their instruments
+        self.delay = DelayMonitor(settings.max_delay)
+        self.refused: RetryQueue[str] = RetryQueue(SYMBOL_RETRIES, CALM_SECONDS)
+        self._counters = publisher.segment.region("counters")
+        self._delay_ms = 0
+        self._left_out: list[str] = []  # for want of room
+        self._may_renew = True
         self._problems: dict[tuple[str, str], str] = {}  # by subject and topic
-        self.set_symbols(symbols)
+        self.set_symbols(settings.symbols)
 
     def subscribe(self, symbol: str) -> None:
         raise NotImplementedError
@@ -42,21 +57,32 @@ class FeedSession(Session):
     def set_symbols(self, symbols: Iterable[str]) -> None:
         wanted = dict.fromkeys(symbols)
         self.report("max_instruments", None)
+        self._left_out.clear()
         for symbol in [symbol for symbol in self.books if symbol not in wanted]:
-            if self.established:
-                self.unsubscribe(symbol)
-            self.publisher.unlist(self.books.pop(symbol))
-            for topic in [topic for subject, topic in self._problems if subject == symbol]:
-                self.report(symbol, None, topic)
-        for symbol in [symbol for symbol in wanted if symbol not in self.books]:
-            instrument = self.publisher.add(symbol.encode(), self.size_decimals)
-            if instrument == NO_INSTRUMENT:
-                self.report("max_instruments", f"no room for {symbol}: raise max_instruments")
-                continue
-            self.books[symbol] = instrument
-            if self.established:
-                self.resubscribe(symbol)
+            self.drop_symbol(symbol)
+        for symbol in wanted:
+            self.add_symbol(symbol)
         self.publisher.flush()
+
+    def add_symbol(self, symbol: str) -> None:
+        if symbol in self.books:
+            return
+        instrument = self.publisher.add(symbol.encode(), self.size_decimals)
+        if instrument == NO_INSTRUMENT:
+            self._left_out.append(symbol)
+            self.report("max_instruments", f"no room for {self._left_out[0]}: raise max_instruments")
+            return
+        self.books[symbol] = instrument
+        if self.established:
+            self.resubscribe(symbol)
+
+    def drop_symbol(self, symbol: str) -> None:
+        if self.established:
+            self.unsubscribe(symbol)
+        self.refused.cancel(symbol, self.now)
+        self.publisher.unlist(self.books.pop(symbol), Reason.UNLISTED)
+        for topic in [topic for subject, topic in self._problems if subject == symbol]:
+            self.report(symbol, None, topic)
 
     def logged_in(self) -> None:
         self.established = True
@@ -66,14 +92,26 @@ class FeedSession(Session):
             self.resubscribe(symbol)
         self.publisher.flush()
 
-    def resync(self, instrument: int) -> None:
-        self.publisher.set_state(instrument, State.SYNCING)
+    def resubscribe(self, symbol: str) -> None:
+        """List a symbol, and subscribe to it afresh."""
+        self.refused.cancel(symbol, self.now)
+        self.report(symbol, None)
+        self.resync(self.publisher.add(symbol.encode(), self.size_decimals))
+        self.subscribe(symbol)
+
+    def resync(self, instrument: int, reason: Reason = Reason.RESUBSCRIBING) -> None:
+        """Empty a book for its snapshot. The `reason` is used if it is still live."""
+        self.publisher.set_syncing(instrument, reason)
         self.publisher.clear(instrument, 0)
 
-    def refuse(self, symbol: str, reason: str) -> None:
-        """The server will not give this symbol. It is reported, and no longer counts in the feed's state."""
-        self.publisher.unlist(self.books[symbol])
-        self.report(symbol, f"{symbol}: {reason}")
+    def refuse(self, symbol: str, why: str) -> None:
+        """The server will not give this symbol now. It leaves the feed's state, and `retry` is called after a wait."""
+        self.publisher.unlist(self.books[symbol], Reason.REFUSED)
+        self.report(symbol, f"{symbol}: {why}")
+        self.refused.add(symbol, self.now)
+
+    def retry(self, symbol: str) -> None:
+        """Ask again for a refused symbol. It stays unlisted and reported until the server gives it."""
 
     def report(self, subject: str, problem: str | None, topic: str = "") -> None:
         """Set or clear a line of `fh status`. A symbol may have one for each topic, and all go when it is dropped."""
@@ -85,47 +123,42 @@ class FeedSession(Session):
             self._problems[key] = line
         self.publisher.notify("\n".join(self._problems.values()))
 
+    def on_tick(self, now: float) -> None:
+        self.now = now
+        if self._needs_renewal:
+            raise SessionError("reconnecting to free the slots of dropped symbols", Retry.NOW)
+        if self.established and self.refused:
+            for symbol in self.refused.take_due(now):
+                self.retry(symbol)
+            self.publisher.flush()
+        if (delay_ms := self.delay.delay_ms(now_ns := int(now * 1e9))) != self._delay_ms:
+            self._counters["delay_ms"] = self._delay_ms = delay_ms
+            self.publisher.suspend(Reason.DELAYED if self.delay.has_fallen_behind(now_ns) else Reason.NONE)
+
     def on_disconnect(self, error: SessionError) -> None:
         self.publisher.begin(time.time_ns())
-        self.publisher.set_all_stale()
+        self.publisher.set_all_stale(error.reason, keep_reasons=error.retry is Retry.NOW)
         if error.retry is not Retry.NOW:
             self.report("connection", f"{CONNECTION_PROBLEM}{error}")
+        if self._needs_renewal:
+            self._renew()
 
-    def resubscribe(self, symbol: str) -> None:
-        """List a symbol, and subscribe to it afresh."""
-        self.report(symbol, None)
-        self.resync(self.publisher.add(symbol.encode(), self.size_decimals))
-        self.subscribe(symbol)
+    @property
+    def _needs_renewal(self) -> bool:
+        """Whether a symbol has no room while dropped ones still hold their slots."""
+        return bool(self._left_out) and self._may_renew and len(self.books) < self._counters["instruments"][0]
 
-
-class ReconnectingSession(FeedSession):
-    """For a protocol in which only a new connection gives a new snapshot.
-
-    A subclass keeps `now`, ends the connection at `reconnect_at`, and resets `reconnect_backoff` when all is well.
-    """
-
-    def __init__(self, publisher: Publisher, symbols: Iterable[str], timeout: float) -> None:
-        super().__init__(publisher, symbols, timeout)
-        self.now = 0.0
-        self.reconnect_backoff = Backoff(0.1, 60)
-        self.reconnect_at = math.inf
-        self.doubt = ""  # the first on this connection
-
-    def on_doubt(self, instrument: int, reason: str) -> None:
-        """The other books stay live until the reconnection, which is put off for longer each time."""
-        symbol = self.publisher.symbol(instrument).decode()
-        log.warning("%s needs a new snapshot: %s", symbol, reason)
-        self.report(symbol, f"{symbol}: {reason}")
-        self.publisher.count("resyncs")
-        self.publisher.set_state(instrument, State.STALE)
-        self.publisher.clear(instrument, 0)  # its room is of more use to the others
-        if not self.doubt:
-            self.doubt = f"{symbol}: {reason}"
-            self.reconnect_at = self.now + self.reconnect_backoff.delay()
-
-    def on_disconnect(self, error: SessionError) -> None:
-        super().on_disconnect(error)
-        self.reconnect_at, self.doubt = math.inf, ""
+    def _renew(self) -> None:
+        """Every instrument gets a new number."""
+        symbols = [*self.books, *self._left_out]
+        try:
+            self.publisher.renew()
+        except SegmentError as error:
+            self._may_renew = False
+            log.error("the slots of dropped symbols cannot be freed: %s", error)
+        self.books.clear()
+        self.established = False
+        FeedSession.set_symbols(self, symbols)
 
 
 def run_feed(worker: Worker, session: FeedSession, *others: Session) -> None:
@@ -135,14 +168,17 @@ def run_feed(worker: Worker, session: FeedSession, *others: Session) -> None:
         worker.attend()
         session.set_symbols(worker.settings.symbols)
 
+    store = worker.open_retry_store()
     worker.settle()
-    with Loop([session, *others], spin=worker.settings.spins) as loop:
+    with Loop([session, *others], spin=worker.settings.spins, store=store) as loop:
         for fd in worker.controls:
             loop.watch(fd, attend)
         try:
             while not worker.stopping:
                 if loop.turn():
                     session.publisher.beat()
+                else:
+                    session.publisher.show_progress()
         finally:
-            session.publisher.set_all_stale()
+            session.publisher.set_all_stale(Reason.WRITER_STOPPED)
     session.publisher.close()

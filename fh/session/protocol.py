@@ -1,26 +1,23 @@
 """A vendor's protocol as a state machine. It does no I/O, and is told the time."""
 
 import ssl
+from collections.abc import Iterable
 from dataclasses import dataclass
-from enum import Enum, auto
 
+from fh.enums import Reason
 from fh.errors import Error
+from fh.retry.logins import Retry
 from fh.settings import Address
 
 
-class Retry(Enum):
-    NOW = auto()  # a step of the protocol, such as a redirect, and not a failure
-    SOON = auto()  # with backoff
-    LATER = auto()  # after minutes: trying sooner would do harm
-    NEVER = auto()  # until the feed is restarted
-
-
 class SessionError(Error):
-    """Raised by a session to end its connection."""
+    """Raised by a session to end its connection. Its books get the `reason`, or else the usual one for the `retry`."""
 
-    def __init__(self, reason: str, retry: Retry = Retry.SOON) -> None:
-        super().__init__(reason)
+    def __init__(self, text: str, retry: Retry = Retry.SOON, reason: Reason | None = None) -> None:
+        super().__init__(text)
         self.retry = retry
+        usual = {Retry.NOW: Reason.RESUBSCRIBING, Retry.SOON: Reason.DISCONNECTED}
+        self.reason = reason or usual.get(retry, Reason.LOGIN_REFUSED)
 
 
 @dataclass(frozen=True)
@@ -33,14 +30,12 @@ class Endpoint:
 class Session:
     """One object serves every connection in turn. `now` is in seconds, on a monotonic clock."""
 
-    def __init__(self, timeout: float) -> None:
+    def __init__(self, endpoints: Iterable[Endpoint], timeout: float) -> None:
+        # The first that has no wait to serve is moved to the front and dialled. If it fails, it goes to the back.
+        self.endpoints = list(endpoints)
         self.outgoing = bytearray()
         self.timeout = timeout  # to connect, and then to become `established`
         self.established = False  # set it once logged in
-
-    def endpoint(self) -> Endpoint:
-        """Where to connect. Asked before each attempt, so a session fails over by changing its answer."""
-        raise NotImplementedError
 
     def idle_limit(self) -> float | None:
         """How long the server may be silent, as things stand."""

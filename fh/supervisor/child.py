@@ -9,7 +9,7 @@ from contextlib import suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 
-from fh.session.backoff import Backoff
+from fh.retry.backoff import Backoff
 from fh.worker import Job
 
 log = logging.getLogger(__name__)

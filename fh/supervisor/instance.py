@@ -44,5 +44,5 @@ class InstanceSegment:
     def _remove_feeds(self, keep: list[str]) -> None:
         prefix = layout.feed_segment(self._name, "")
         for name in segments.names(prefix):
-            if name.removeprefix(prefix) not in keep:
+            if name.removeprefix(prefix).partition(".")[0] not in keep:
                 segments.remove(name)

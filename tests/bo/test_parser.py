@@ -12,7 +12,7 @@ from fh.bo import wire
 from fh.bo.parser import to_units
 from fh.enums import Side
 from fh.reader.views import event_view, levels
-from fh.session.protocol import Retry
+from fh.retry.logins import Retry
 from tests.bo.support import Conversation, level
 from tests.support.books import read_json_lines, shown
 
@@ -126,7 +126,7 @@ def test_unknown_messages_short_trades_and_extra_bytes_are_stepped_over():
 @pytest.mark.parametrize(("ours", "theirs"), [("little", "big"), ("big", "little")])
 def test_the_other_byte_order_is_named(ours, theirs):
     talk = Conversation(byte_order=ours).connect().say(wire.Logon().pack(theirs))
-    assert f'byte_order = "{theirs}"' in str(talk.error) and talk.error.retry is Retry.NEVER
+    assert f'byte_order = "{theirs}"' in str(talk.error) and talk.error.retry is Retry.CREDENTIALS
 
 
 @pytest.mark.parametrize("numbers", [(1, 2, 3, 4), (1, 1, 2, 2)], ids=["per session", "per symbol"])
@@ -178,6 +178,6 @@ def test_fuzzed_streams_end_in_sound_books_or_a_one_line_error():
             survived += 1
             talk.session.on_stop()
             talk.hang_up()
-        while talk.session.endpoint().address != talk.settings.address:
+        while talk.session.endpoints[0].address != talk.settings.address:
             talk.hang_up()
     assert 50 < survived < 350

@@ -5,16 +5,16 @@ import pytest
 
 from fh.bo import wire
 from fh.reader.report import feed_report
+from fh.retry.logins import Retry
 from fh.session.connection import READ_BYTES
-from fh.session.protocol import Retry
 from tests.bo.support import ACCEPTED, CATALOG, KEY, MDAS, PRIMARY, REDIRECT, SECONDARY, TICK, Conversation, level
 
 UPDATE = 5  # the part of an instrument that comes after the list
 REJECTS = [
-    (2, "user is not known", Retry.NEVER),
-    (3, "account is not known", Retry.NEVER),
-    (4, "key is wrong", Retry.NEVER),
-    (5, "disabled", Retry.NEVER),
+    (2, "user is not known", Retry.CREDENTIALS),
+    (3, "account is not known", Retry.CREDENTIALS),
+    (4, "key is wrong", Retry.CREDENTIALS),
+    (5, "disabled", Retry.CREDENTIALS),
     (7, "no risk account", Retry.LATER),
     (9, "matching engine", Retry.SOON),
     (10, "order entry", Retry.SOON),
@@ -67,18 +67,18 @@ def test_each_reject_is_put_in_words(code, words, retry):
 
 def test_failover_goes_to_the_secondary_and_then_back_to_the_mdas():
     talk = Conversation().go_live()
-    assert talk.session.endpoint().address == PRIMARY
+    assert talk.session.endpoints[0].address == PRIMARY
     talk.hang_up()
-    assert (talk.session.endpoint().address, talk.states()) == (SECONDARY, ["stale", "stale"])
+    assert (talk.session.endpoints[0].address, talk.states()) == (SECONDARY, ["stale", "stale"])
     talk.connect().say(ACCEPTED, *CATALOG, level(90, 3)).wait(0.3)
     assert (talk.book()["state"], talk.book()["bids"], problems(talk)) == ("live", [["90", "3", 1]], [])
     talk.hang_up()
-    assert talk.session.endpoint().address == MDAS
+    assert talk.session.endpoints[0].address == MDAS
 
 
 def test_a_logon_reply_needs_one_usable_address():
     talk = Conversation().connect().say(replace(REDIRECT, primary=b""))
-    assert talk.session.endpoint().address == SECONDARY
+    assert talk.session.endpoints[0].address == SECONDARY
     talk = Conversation().connect().say(replace(ACCEPTED, primary=b"\x1b[2J\n"))
     assert "names no FLBS" in str(talk.error) and str(talk.error).isprintable()
 

@@ -15,7 +15,7 @@ from tests.support.books import event, private_feed
 def live_feed(*symbols, **sizes):
     publisher, feed = private_feed(**sizes)
     for symbol in symbols or ["A"]:
-        publisher.set_state(publisher.add(symbol.encode()), State.LIVE)
+        publisher.set_live(publisher.add(symbol.encode()))
     publisher.flush()
     return publisher, feed
 

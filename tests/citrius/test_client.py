@@ -2,7 +2,8 @@ import pytest
 
 from fh.citrius import link, rpc
 from fh.citrius.settings import Channel
-from fh.session.protocol import Retry, SessionError
+from fh.retry.logins import Retry
+from fh.session.protocol import SessionError
 from fh.settings import Address
 from tests.support.citrius import SERVER, small_settings
 
@@ -43,7 +44,7 @@ def test_nothing_follows_the_login_until_the_last_description():
 def test_each_refusal_is_named_and_only_the_servers_own_trouble_is_retried(licence):
     with pytest.raises(SessionError, match=r"login refused: \w+ \w+") as refusal:
         connected()[0].on_data(rpc.LOGIN_REPLY.pack(licence=licence), 0, 0)
-    assert refusal.value.retry is (Retry.SOON if licence in (0, 10, 12) else Retry.NEVER)
+    assert refusal.value.retry is (Retry.SOON if licence in (0, 10, 12) else Retry.CREDENTIALS)
     assert ("licence status" in str(refusal.value)) == (licence in (0, 13))
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from fh.enums import State
-from fh.session.protocol import Retry
+from fh.retry.logins import Retry
 from tests.lightspeed.support import A, B, Dialogue, add
 
 
@@ -20,7 +20,7 @@ def test_a_whole_conversation():
 
 def test_a_refused_login_is_final_and_its_echo_is_hidden():
     error = Dialogue().connect().say("VX|INET|bad\x1b|HUNTER2_X or hunter2 x").error
-    assert error.retry is Retry.NEVER and str(error).endswith(r"(INET|bad\x1b|*** or ***)")
+    assert error.retry is Retry.CREDENTIALS and str(error).endswith(r"(INET|bad\x1b|*** or ***)")
 
 
 @pytest.mark.parametrize("lines", [("&E|No", "ES|ARCA|B"), ("ES|ARCA|B", "&E|No")])

@@ -171,8 +171,8 @@ def test_a_writer_that_is_behind_is_reported_once_and_shows_nothing_live_until_i
     events, updates = feed.events(), feed.updates()
     writer.freeze()
     assert (len(events.poll()), len(updates.poll())) == (2, 2)
-    for state in (State.SYNCING, State.LIVE):
-        writer.publisher.set_state(0, state)
+    writer.publisher.set_syncing(0, fh.Reason.GAP)
+    writer.publisher.set_live(0)
     writer.bid(7)
     assert updates.poll()[["state", "seq"]].tolist() == [(State.STALE, 7)]
     assert events.poll()[["kind", "code"]].tolist() == [(Kind.STATE, State.STALE)] * 2 + [(Kind.BEST, 0)]

@@ -42,7 +42,7 @@ class Studio:
     def __init__(self, folder, symbols=("A", "B"), **sizes):
         self.publisher, self.feed = private_feed(**sizes)
         for symbol in symbols:
-            self.publisher.set_state(self.publisher.add(symbol.encode(), 2), State.LIVE)
+            self.publisher.set_live(self.publisher.add(symbol.encode(), 2))
         self.publisher.flush()
         self.recorder = Recorder(self.feed, folder, 3600, 1 << 30)
 
@@ -270,8 +270,8 @@ def test_every_part_of_a_busy_feed_starts_from_the_right_volume(tmp_path):
 
 def test_what_was_listed_and_unlisted_is_so_in_the_replay(tmp_path):
     studio = Studio(tmp_path)
-    studio.publisher.unlist(1)
-    studio.publisher.set_state(studio.publisher.add(b"C"), State.LIVE)
+    studio.publisher.unlist(1, fh.Reason.UNLISTED)
+    studio.publisher.set_live(studio.publisher.add(b"C"))
     studio.bid(1)
     studio.recorder.close()
     feed = replayed(tmp_path)[2]

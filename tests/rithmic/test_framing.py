@@ -6,10 +6,10 @@ from websockets.frames import Frame, Opcode
 
 import fh
 from fh.reader.feed import Feed
+from fh.retry.backoff import Backoff
 from fh.rithmic.framing import Malformed, decode, encode
 from fh.rithmic.schema import pb
 from fh.rithmic.ticker import Ticker
-from fh.session.backoff import Backoff
 from fh.session.protocol import SessionError
 from fh.sim.check import differences
 from fh.sim.rithmic.venue import RithmicVenue

@@ -194,7 +194,7 @@ def test_a_reason_for_closing_does_not_show_the_password(rig):
     rig = rig().live()
     rig.peer.socket.protocol.send_close(1008, "bad hunter2")
     rig.peer.socket.drain()
-    assert rig.problem().endswith("bad ***")
+    assert rig.problem().endswith("bad ***; will try again")
 
 
 def test_a_password_file_that_was_emptied_is_not_sent(rig, tmp_path):

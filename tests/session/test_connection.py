@@ -12,29 +12,27 @@ from contextlib import ExitStack
 import pytest
 import trustme
 
-from fh.session.backoff import Backoff
+from fh.retry.logins import LoginPolicy, Retry
 from fh.session.connection import MAX_BEHIND_NS, READ_BYTES, Connection
+from fh.session.lifecycle import Lifecycle
 from fh.session.loop import Loop
-from fh.session.protocol import Endpoint, Retry, Session, SessionError
+from fh.session.protocol import Endpoint, Session, SessionError
 from fh.settings import Address
 from tests.support.processes import wait_until
 
 
 class Probe(Session):
     def __init__(self, server, logs_in=True, idle=None, refusal=None):
-        super().__init__(timeout=0.2)
+        super().__init__([Endpoint(Address(*server.getsockname()), local_host="127.0.0.1")], timeout=0.2)
         self.server, self.logs_in, self.idle, self.refusal = server, logs_in, idle, refusal
         self.connects, self.errors, self.received = 0, [], b""
-
-    def endpoint(self):
-        return Endpoint(Address(*self.server.getsockname()), local_host="127.0.0.1")
 
     def idle_limit(self):
         return self.idle
 
     def on_connect(self, now):
         self.connects += 1
-        self.established = self.logs_in
+        self.established = self.logs_in and not self.refusal
         if self.refusal:
             raise SessionError("refused", self.refusal)
 
@@ -58,15 +56,6 @@ def turn_until(loop, condition):
     wait_until(lambda: (loop.turn(), condition())[1])
 
 
-def test_backoff_doubles_with_jitter_up_to_its_limit():
-    backoff = Backoff(1, 8, random.Random(0))
-    delays = [backoff.delay() for _ in range(6)]
-    assert all(limit / 2 <= delay <= limit for delay, limit in zip(delays, (1, 2, 4, 8, 8, 8), strict=True))
-    assert len(set(delays[3:])) == 3
-    backoff.reset()
-    assert backoff.delay() <= 1
-
-
 @pytest.mark.parametrize(
     ("options", "words"), [({"logs_in": False}, "login did not finish"), ({"idle": 0.05}, "silent")]
 )
@@ -77,7 +66,7 @@ def test_a_server_that_says_nothing_is_left_and_tried_again(server, options, wor
     assert words in probe.errors[0]
 
 
-@pytest.mark.parametrize("retry", [Retry.LATER, Retry.NEVER])
+@pytest.mark.parametrize("retry", [Retry.EVICTED, Retry.CREDENTIALS])
 def test_some_refusals_are_not_tried_again_soon(server, retry):
     refused, witness = Probe(server, refusal=retry), Probe(server, refusal=Retry.SOON)
     with Loop([refused, witness]) as loop:
@@ -112,15 +101,12 @@ class Listener(Probe):
 
     def __init__(self, server, tls):
         super().__init__(server)
-        self.tls, self.timeout, self.retries = tls, 5, []
-
-    def endpoint(self):
-        return Endpoint(Address(*self.server.getsockname()), tls=self.tls)
+        self.endpoints, self.timeout, self.retries = [Endpoint(Address(*server.getsockname()), tls=tls)], 5, []
 
     def on_data(self, data, ts_recv, now):
         super().on_data(data, ts_recv, now)
         if data.endswith(b"logout"):
-            raise SessionError("logged out", Retry.LATER)
+            raise SessionError("logged out", Retry.EVICTED)
 
     def on_disconnect(self, error):
         self.retries.append(error.retry)
@@ -140,7 +126,7 @@ class Link(ExitStack):
         server.settimeout(5)
         self.session = Listener(server, trusting)
         self.selector = self.enter_context(selectors.DefaultSelector())
-        self.connection = Connection(self.session, self.selector, persistent=True)
+        self.connection = Connection(Lifecycle(self.session, LoginPolicy()), self.selector)
         self.callback(self.connection.close)
 
     def connect(self, now=0.0):
@@ -178,7 +164,7 @@ class Link(ExitStack):
 
 @pytest.mark.parametrize(("lasted", "forgiven"), [(600, False), (86_400, True)])
 def test_only_a_long_session_resets_the_long_backoff(server, monkeypatch, lasted, forgiven):
-    monkeypatch.setattr(random.Random, "uniform", lambda _, low, high: high)
+    monkeypatch.setattr(random, "uniform", lambda low, high: high)
     with Link(server, secure=False) as link:
         now = 0
         for _ in range(3):
@@ -198,7 +184,7 @@ def test_last_words_are_heard_before_a_reset(server, secure, sending):
             link.session.outgoing += b"heartbeat"
             link.connection.step(0)
         link.connection.read(0)
-        assert link.session.retries == [Retry.LATER]
+        assert link.session.retries == [Retry.EVICTED]
 
 
 @pytest.mark.parametrize("secure", [False, True])
@@ -211,7 +197,7 @@ def test_a_reset_that_a_send_finds_still_ends_the_connection(server, secure):
         assert link.session.retries == [Retry.SOON]
 
 
-@pytest.mark.parametrize(("words", "retry"), [(b"hello", Retry.SOON), (b"logout", Retry.LATER)])
+@pytest.mark.parametrize(("words", "retry"), [(b"hello", Retry.SOON), (b"logout", Retry.EVICTED)])
 def test_a_broken_tls_record_ends_the_connection_after_those_before_it(server, words, retry):
     with Link(server, secure=True) as link:
         link.connect().peer.sendall(words)

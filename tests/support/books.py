@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from fh import Kind, Side, State, records
+from fh import Kind, Side, records
 from fh.book.publisher import Publisher
 from fh.layout import feed_layout
 from fh.reader.feed import Feed
@@ -57,7 +57,7 @@ class Writer:
         self.segment = Segment.create(f"fh.{name}.feed", layout(**sizes))
         self.publisher = Publisher(self.segment, max_orders=10, max_levels=10, wall_clock=False)
         for symbol in symbols:
-            self.publisher.set_state(self.publisher.add(symbol.encode()), State.LIVE)
+            self.publisher.set_live(self.publisher.add(symbol.encode()))
         self.publisher.flush()
 
     def bid(self, price, instrument=0):

@@ -96,7 +96,7 @@ def aeron() -> dict[str, float]:
 def top_read() -> Figure:
     with engine_rig() as (engine, feed):
         publisher = engine.publisher
-        publisher.set_state(publisher.add(b"S"), fh.State.LIVE)
+        publisher.set_live(publisher.add(b"S"))
         publisher.write(bids(1))
         publisher.flush()
         book = feed.book("S")

@@ -48,7 +48,7 @@ class Wired:
         data = b""
         try:
             if self.peer is None:
-                if (accept := self.listeners.get(self.session.endpoint().address)) is None:
+                if (accept := self.listeners.get(self.session.endpoints[0].address)) is None:
                     raise SessionError("a damaged redirect leads nowhere")
                 self.peer = accept()
                 self.session.on_connect(self.now)

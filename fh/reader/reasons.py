@@ -1,0 +1,66 @@
+"""Why books are not live. The writer says why for each book, and the reader works out what ails the writer."""
+
+import time
+from typing import NamedTuple
+
+from fh.enums import Reason, State
+from fh.reader.mapping import Mapping
+from ringbuf.layout import OWNER_DIED
+
+PROGRESS_NS = 1_000_000_000  # a writer that worked this recently is busy, and not frozen
+REASON_BITS = 0xFF
+
+
+class Why(NamedTuple):
+    reason: Reason
+    since: int  # UTC nanoseconds; 0 if it is not known
+
+
+def of_writer(mapping: Mapping) -> Why:
+    """NONE if it is alive and up to date."""
+    if mapping.alive:
+        return Why(Reason.NONE, 0)
+    header, has_writer = mapping.segment.header[0], mapping.segment.has_writer
+    heartbeat, now = int(header["heartbeat"]), time.monotonic_ns()
+    if heartbeat == 0:
+        return Why(Reason.STARTING if has_writer else Reason.WRITER_STOPPED, 0)
+    since = time.time_ns() - (now - heartbeat)
+    if header["life"] & OWNER_DIED or not has_writer:
+        return Why(Reason.WRITER_DIED, since)
+    return Why(Reason.OVERLOADED if 0 <= now - int(header["progress"]) < PROGRESS_NS else Reason.WRITER_FROZEN, since)
+
+
+def of_book(mapping: Mapping, instrument: int, state: int) -> Why:
+    """For a book that has just been read in that `state`. If it has healed since, its last reason is still there."""
+    if state == State.LIVE:
+        return Why(Reason.NONE, 0)
+    own = Why(Reason.UNKNOWN, 0)
+    if "reasons" in mapping.segment.layout.regions:
+        word = int(mapping.segment.region("reasons")["word"][instrument])
+        own = Why(known(word & REASON_BITS), word & ~REASON_BITS)
+    writer = of_writer(mapping)
+    if not writer.reason:
+        return own
+    row = mapping.images.read(instrument)
+    was_live = row is None or row["state"] == State.LIVE
+    return writer if was_live else Why(writer.reason, own.since)
+
+
+def counts(mapping: Mapping) -> dict[Reason, int]:
+    """How many of the listed or refused books have each reason, the commonest first."""
+    counters = mapping.segment.region("counters")[0]
+    waiting = int(counters["books_stale"] + counters["books_syncing"])
+    if reason := of_writer(mapping).reason:
+        return {reason: waiting + int(counters["books_live"])}
+    if "reason_counts" not in mapping.segment.layout.regions:
+        return {Reason.UNKNOWN: waiting} if waiting else {}
+    books = mapping.segment.region("reason_counts")["books"].tolist()
+    return {known(code): books[code] for code in sorted(range(len(books)), key=lambda n: -books[n]) if books[code]}
+
+
+def known(code: int) -> Reason:
+    """A later release may have reasons that this one has no name for."""
+    try:
+        return Reason(code or Reason.UNKNOWN)
+    except ValueError:
+        return Reason.UNKNOWN
