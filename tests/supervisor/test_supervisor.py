@@ -155,7 +155,7 @@ def test_a_second_run_is_refused_and_a_wrong_name_lists_the_right_one(config, ru
     instance = run(config)
     assert f"{name} is already running" in refusal("run", config)
     assert name in refusal("status", "no-such-instance")
-    assert len(segments_of(name)) == 3
+    assert len(segments_of(name)) == 5
     assert (instance.report("depth")["state"], instance.process.poll()) == ("stale", None)
     wait_until(lambda: "Connection refused" in str(instance.report("depth")["problems"]))
 
