@@ -45,6 +45,11 @@ class Venue:
         self.rng = random.Random(plan.seed)
         self.trading = True  # while False there is no new flow and no new fault
         self.violations: list[str] = []  # where a client broke the protocol
+        self.requests = 0  # other than logins and heartbeats
+        # For a simulation: each state of a book that a client may be shown, and each fault. A fault has the
+        # symbol that it strikes, or None for all, and the time at which it is over.
+        self.on_book: Callable[[str, Expected], object] | None = None
+        self.on_fault: Callable[[str | None, float], object] = lambda _symbol, _until: None
         self._faults = [fault for fault in plan.faults if fault in self.FAULTS]
         self._fault_at: float | None = None
         self._paced_until: float | None = None

@@ -21,7 +21,8 @@ from tests.support.citrius import (
     delete,
     trade,
 )
-from tools.simulation import Simulation, WrongBook
+from tools.simulation import WrongBook
+from tools.simulation.citrius import Simulation
 
 ORDER = {"order_id": 1, "side": BUY, "size": 100, "price": "10"}
 TWO = {"ACME": 1, "BOLT": 2}

@@ -1,19 +1,12 @@
 """The real arbiter, recovery, session and books against a seeded, faulty venue, on a simulated clock.
 
-    python -m tools.simulation --seeds 10000
-    python -m tools.simulation --seed 1234        # replays one
-
 Every image that is published as live must equal the venue's book at the image's number, and so must a book
 that a reader builds from events. Once the faults stop, every book must be live and right.
 """
 
-import argparse
-import logging
 import random
-import sys
 from bisect import bisect_right
 from collections import Counter, defaultdict, deque
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import get_args
@@ -37,15 +30,12 @@ from fh.sim.citrius.venue import CitriusVenue
 from fh.sim.market import Action, Expected, ReferenceBook
 from fh.sim.venue import Plan
 from ringbuf.segment import Segment
+from tools.simulation import WrongBook
 
 EPOCH = 1_797_606_000.0
 STEP = 0.004
 FAULTY_SECONDS = 1.2
 HEALING_SECONDS = 15.0
-
-
-class WrongBook(AssertionError):
-    pass
 
 
 def choose_settings(rng: random.Random, wire: Wire) -> CitriusFeed:
@@ -203,28 +193,5 @@ class Simulation:
                     self.rebuilt[instrument].apply(Action(kind, order_id, Side(side), price, size, new_id))
 
 
-def run_seed(seed: int) -> Counter[str]:
-    try:
-        return Simulation(seed).run()
-    except WrongBook as error:
-        print(f"seed {seed}: {error}", flush=True)
-        return Counter(wrong=1)
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seeds", type=int, default=1, help="how many to run")
-    parser.add_argument("--seed", type=int, default=0, help="the first")
-    parser.add_argument("--jobs", type=int, help="processes; by default one for each core")
-    arguments = parser.parse_args()
-    logging.disable(logging.WARNING)
-    with ProcessPoolExecutor(arguments.jobs) as pool:
-        total = sum(
-            pool.map(run_seed, range(arguments.seed, arguments.seed + arguments.seeds), chunksize=10), Counter()
-        )
-    print(f"{arguments.seeds} seeds, {total['wrong']} wrong:", dict(total))
-    return bool(total["wrong"])
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+def run(seed: int) -> Counter[str]:
+    return Simulation(seed).run()
