@@ -11,8 +11,10 @@ import signal
 import socket
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
+from typing import Any
 
 from fh import logs
 from fh.book.publisher import Publisher
@@ -28,6 +30,10 @@ PR_SET_PDEATHSIG = 1
 MCL_CURRENT_AND_FUTURE = 3
 
 _libc = ctypes.CDLL(None, use_errno=True)
+
+
+class SupervisorGone(Exception):
+    """It has died, and the kernel is about to kill us too."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ class Worker:
     def attend(self) -> None:
         self._signals.drain()
         while self._supervisor.poll():
-            self.settings = self._supervisor.recv()
+            self.settings = _receive(self._supervisor)
 
     def pulse(self) -> None:
         """Show that the process is not frozen. A writer's heartbeat does this for it."""
@@ -71,8 +77,8 @@ class Worker:
             os.set_blocking(self._supervisor.fileno(), False)
             try:
                 self._supervisor.send(None)
-            except BlockingIOError:
-                pass  # the supervisor is the one that is frozen
+            except (BlockingIOError, ConnectionError):
+                pass  # the supervisor is the one that is frozen, or dead
             finally:
                 os.set_blocking(self._supervisor.fileno(), True)
 
@@ -107,19 +113,27 @@ class Worker:
         gc.freeze()
 
 
+def _receive(supervisor: Connection) -> Any:
+    try:
+        return supervisor.recv()
+    except (EOFError, OSError):  # a reset, if it left pulses unread
+        raise SupervisorGone from None
+
+
 def main() -> int:
     _libc.prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     supervisor = Connection(int(sys.argv[1]))
     try:
-        job: Job = supervisor.recv()
+        job: Job = _receive(supervisor)
         if os.getppid() != job.supervisor_pid:  # it died before the kernel was told to watch it
             return os.EX_UNAVAILABLE
         logs.configure(f"{job.feed}/{job.role}")
         pkgutil.resolve_name(job.settings.roles()[job.role])(Worker(job, supervisor))
-    except EOFError:
+    except SupervisorGone:
         return os.EX_UNAVAILABLE
     except (Error, SegmentError) as error:
-        supervisor.send(str(error))
+        with suppress(OSError):
+            supervisor.send(str(error))
         return os.EX_CONFIG if isinstance(error, ConfigError) else os.EX_UNAVAILABLE
     return os.EX_OK
 

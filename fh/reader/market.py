@@ -9,6 +9,7 @@ from fh.errors import Error, NotRunning
 from fh.layout import FORMAT_VERSION, NAME, PREFIX, feed_segment, instance_segment
 from fh.reader.feed import RETRY_SECONDS, Feed
 from ringbuf import segment as segments
+from ringbuf.layout import OWNER_DIED
 from ringbuf.segment import Segment, SegmentError, SegmentMissing
 
 
@@ -90,7 +91,8 @@ def open_instance(name: str) -> Segment:
     """The supervisor's segment, once it is ready for readers."""
     if NAME.fullmatch(name):
         instance = Segment.open(instance_segment(name), FORMAT_VERSION)
-        if instance.has_writer and instance.header["heartbeat"][0]:
+        header = instance.header[0]
+        if instance.has_writer and header["heartbeat"] and not header["life"] & OWNER_DIED:
             return instance
         instance.close()
     raise SegmentMissing(f"{name} is not running")

@@ -9,12 +9,15 @@ from contextlib import suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 
+import psutil
+
 from fh.retry.backoff import Backoff
 from fh.worker import Job
 
 log = logging.getLogger(__name__)
 
 FROZEN_SECONDS = 3.0
+SUSPECT_SECONDS = 1.0  # before its deadline, we begin to ask the kernel about a process
 START_SECONDS = 60.0  # reserving and touching gigabytes takes a while
 STABLE_SECONDS = 30.0
 START_ATTEMPTS = 3
@@ -32,6 +35,7 @@ class Child:
         self._backoff = Backoff(0.1, 30)
         self._message = ""
         self._start_at = self._started_at = self._deadline = 0.0
+        self._cpu_deadline: float | None = None  # on its own CPU clock, once it is suspect
 
     @property
     def pid(self) -> int:
@@ -39,7 +43,7 @@ class Child:
 
     def pulsed(self, now: float) -> None:
         self.has_pulsed = True
-        self._deadline = now + FROZEN_SECONDS
+        self._deadline, self._cpu_deadline = now + FROZEN_SECONDS, None
 
     def excuse(self, seconds: float) -> None:
         """We were stopped ourselves, so that time is not held against it."""
@@ -54,8 +58,10 @@ class Child:
         self._listen(now)
         if status is not None:
             self._bury(status, now)
+        elif now > self._deadline - SUSPECT_SECONDS and self._is_waiting_for_cpu():
+            self._deadline = now + SUSPECT_SECONDS
         elif now > self._deadline:
-            self._message = "it was frozen, or could not keep up, and has been killed"
+            self._message = "it was frozen, and has been killed"
             self._process.kill()
 
     def send(self, message: object) -> None:
@@ -92,6 +98,19 @@ class Child:
         self.has_pulsed = False
         self._message = ""
         self._started_at, self._deadline = now, now + START_SECONDS
+        self._cpu_deadline = None
+
+    def _is_waiting_for_cpu(self) -> bool:
+        """Whether it wants to run, and has had too little CPU to be called stuck. A restart would not help it."""
+        try:
+            process = psutil.Process(self.pid)
+            used = sum(process.cpu_times()[:2])
+            is_runnable = any(psutil.Process(t.id).status() == psutil.STATUS_RUNNING for t in process.threads())
+        except psutil.Error:
+            return False
+        if self._cpu_deadline is None:
+            self._cpu_deadline = used + FROZEN_SECONDS
+        return is_runnable and used < self._cpu_deadline
 
     def _listen(self, now: float) -> None:
         with suppress(EOFError, OSError):

@@ -39,6 +39,7 @@ class InstanceSegment:
         except SegmentBusy as error:
             raise Error(f"{self._name} is already running: {error}") from None
         segment.header["heartbeat"] = 0
+        segment.hold_life()
         return segment
 
     def _remove_feeds(self, keep: list[str]) -> None:

@@ -4,24 +4,19 @@ import dataclasses
 import logging
 import os
 import select
-import socket
 import time
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import msgspec
 
 from fh import config as configs
-from fh import layout
 from fh.errors import ConfigError, Error
 from fh.notify import Notifier
-from fh.reader.feed import Feed
 from fh.signals import Signals
 from fh.supervisor.child import Child
+from fh.supervisor.feed import FeedProcesses
 from fh.supervisor.instance import InstanceSegment
-from fh.supervisor.watch import Watch
-from fh.worker import Job
-from ringbuf.segment import Segment, SegmentError
 
 log = logging.getLogger(__name__)
 
@@ -30,52 +25,11 @@ WATCH_SECONDS = 0.1
 STOP_SECONDS = 3.0
 
 
-class _FeedProcesses:
-    """A feed's writer, and its helper if it has one."""
-
-    def __init__(self, instance: str, name: str, config: configs.Config, resources: ExitStack) -> None:
-        settings = config.feeds[name]
-        self.name = name
-        self.segment_name = layout.feed_segment(instance, name)
-        self.watch: Watch | None = None
-        self._segment: Segment | None = None
-        self._heartbeat = 0
-        links: list[int | None] = [None]
-        if len(settings.roles()) > 1:
-            # Held here, so that either side can restart alone. Packets keep their bounds when one dies.
-            pair = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-            links = [resources.enter_context(end).fileno() for end in pair]
-        self.children = [
-            Child(Job(instance, name, role, settings, os.getpid(), link))
-            for role, link in zip(settings.roles(), links, strict=True)
-        ]
-
-    def tend(self, now: float) -> None:
-        writer = self.children[0]
-        if self._segment is not None and self._segment.unlinked:
-            if writer.has_pulsed:
-                log.error("%s was removed (by logind's RemoveIPC?): making it again", self.segment_name)
-                writer.terminate()
-            self._segment = self.watch = None
-        if self._segment is None:
-            with suppress(SegmentError):
-                self._segment = Segment.open(self.segment_name, layout.FORMAT_VERSION, populate=False)
-                self._heartbeat = int(self._segment.header["heartbeat"][0])
-        elif (heartbeat := int(self._segment.header["heartbeat"][0])) not in (0, self._heartbeat):
-            self._heartbeat = heartbeat
-            writer.pulsed(now)
-            self.watch = self.watch or Watch(
-                Feed(self.name, Segment.open(self.segment_name, layout.FORMAT_VERSION, populate=False))
-            )
-        for child in self.children:
-            child.tend(now)
-
-
 class Supervisor:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._config = configs.load(path)
-        self._feeds: list[_FeedProcesses] = []
+        self._feeds: list[FeedProcesses] = []
         self._notifier = Notifier()
         self._ready = False
         self._status = ""
@@ -90,7 +44,7 @@ class Supervisor:
         signals = Signals()
         name = self._config.name
         with ExitStack() as resources:
-            self._feeds = [_FeedProcesses(name, feed, self._config, resources) for feed in self._config.feeds]
+            self._feeds = [FeedProcesses(name, *feed, resources) for feed in self._config.feeds.items()]
             instance = resources.enter_context(
                 closing(InstanceSegment(name, list(self._config.feeds), len(self._children)))
             )
@@ -136,7 +90,7 @@ class Supervisor:
         if now - self._watched_at < WATCH_SECONDS:
             return
         self._watched_at = now
-        status = ", ".join(f"{feed.name} {feed.watch.look(now)}" for feed in self._feeds if feed.watch)
+        status = ", ".join(f"{feed.name} {feed.look(now)}" for feed in self._feeds)
         if status != self._status:
             self._status = status
             self._notifier.send(f"STATUS={status}")

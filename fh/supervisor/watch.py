@@ -1,6 +1,7 @@
 """Logs what changes in a feed. It reads shared memory, so the feed's own process never makes a log call for it."""
 
 import logging
+from typing import Any
 
 from fh.reader.feed import Feed
 from fh.reader.report import alarms, feed_report
@@ -12,32 +13,36 @@ REPEAT_SECONDS = 10.0
 
 
 class Watch:
-    def __init__(self, feed: Feed) -> None:
-        self._feed = feed
-        self._state = ""
+    def __init__(self) -> None:
+        self._standing: tuple[str, str | None] | None = None  # the state and its reason
         self._problems: list[str] = []
-        self._counts = {name: count for name, count, _ in alarms(feed_report(feed))} if self._is_inherited() else {}
+        self._counts: dict[str, int] = {}
         self._logged_at: dict[str, float] = {}
 
-    def look(self, now: float) -> str:
+    def look(self, feed: Feed, now: float) -> str:
         """Returns the feed's state."""
-        report = feed_report(self._feed)
-        name = self._feed.name
+        report = feed_report(feed)
+        if self._standing is None and report["generation"] > 1:  # what an earlier run counted is no news
+            self._counts = {counter: count for counter, count, _ in alarms(report)}
         for counter, count, meaning in alarms(report):
             more = count - self._counts.get(counter, 0)
-            if more > 0 and now - self._logged_at.get(counter, -REPEAT_SECONDS) >= REPEAT_SECONDS:
-                log.warning("%s: %s (%s +%d)", name, meaning, counter, more)
+            if more < 0:  # it is a new segment's
+                self._counts[counter], self._logged_at[counter] = 0, -REPEAT_SECONDS
+            elif more and now - self._logged_at.get(counter, -REPEAT_SECONDS) >= REPEAT_SECONDS:
+                log.warning("%s: %s (%s +%d)", feed.name, meaning, counter, more)
                 self._counts[counter], self._logged_at[counter] = count, now
         for problem in report["problems"]:
             if problem not in self._problems and not problem.startswith(CONNECTION_PROBLEM):
-                log.warning("%s: %s", name, problem)
+                log.warning("%s: %s", feed.name, problem)
         self._problems = report["problems"]
-        if report["state"] != self._state:
-            self._state = report["state"]
-            books = ", ".join(f"{report[f'books_{state}']} {state}" for state in ("live", "syncing", "stale"))
-            cause = f"books: {books}" if self._feed._current().alive else "its process is gone, frozen or far behind"
-            log.info("%s is %s (%s)", name, self._state, cause)
-        return self._state
+        if (standing := (report["state"], report["reason"])) != self._standing:
+            self._standing = standing
+            log.info("%s is %s (%s)", feed.name, report["state"], _explain(report, feed._current().alive))
+        return report["state"]
 
-    def _is_inherited(self) -> bool:
-        return self._feed._current().segment.generation > 1
+
+def _explain(report: dict[str, Any], is_beating: bool) -> str:
+    """Such as "gap; books: 40 live, 3 gap, 1 refused"."""
+    live = report["books_live"] if is_beating else 0
+    books = ", ".join([f"{live} live", *(f"{count} {reason}" for reason, count in report["reasons"].items() if count)])
+    return f"{report['reason']}; books: {books}" if report["reason"] else f"books: {books}"
