@@ -27,6 +27,7 @@ ctypedef struct Stream:
     uint32_t instrument
     uint32_t seq
     Use use
+    bint has_updates  # a level has been changed or removed, which no snapshot does
 
 @cython.final
 cdef class Parser:
@@ -36,6 +37,7 @@ cdef class Parser:
     cdef Counters* counters
     cdef Stream* streams
     cdef readonly bytes partial
+    cdef readonly int64_t latest_news
     cdef bint big
     cdef bint stop_on_jump
     cdef uint32_t seq
@@ -43,6 +45,7 @@ cdef class Parser:
 
     cdef int _message(self, Bytes message, int64_t length) except -1
     cdef int _level(self, Bytes message) except -1
+    cdef bint _is_update(self, Event* level) noexcept nogil
     cdef int _trade(self, Bytes message) except -1
     cdef int _open(self, Event* event, uint8_t kind, Stream* stream, Bytes stamp) except -1
     cdef void _statistics(self, Event* level, Stream* stream, Bytes fields) noexcept nogil

@@ -1,7 +1,8 @@
 """Turns a server's bytes into events. The offsets here are those of the layouts in wire.py.
 
 What is rare goes to a listener, the session: `on_control(message)`, `on_first_level(instrument)` before that
-level is applied, and `on_doubt(instrument, reason, why)` when a book can no longer be trusted.
+level is applied, `on_unfit_level(instrument, side, price, exists)`, and `on_doubt(instrument, reason, why)` when a
+book can no longer be trusted.
 """
 
 from typing import Any
@@ -36,6 +37,7 @@ from cython.cimports.ringbuf.native import Bytes, address_of, big16, big32, big6
 from fh.bo.settings import BoFeed
 from fh.bo.wire import Instrument
 from fh.book.memory import allocate
+from fh.enums import Reason
 from fh.retry.logins import Retry
 from fh.session.protocol import SessionError
 
@@ -73,13 +75,17 @@ class Parser:
 
     def follow(self, listing: Instrument, instrument: uint32_t) -> bool:
         """Apply a symbol's messages to an instrument. False if some have already gone by on this connection."""
-        event = declare(Event)
         stream = self.streams + cast(uint32_t, listing.symbol_enum)
         if stream.use != UNSEEN:
             return False
         stream.use = FOLLOWED
         stream.instrument = instrument
         self.publisher.restate(instrument, r.STATISTIC_RESET)
+        self.describe(listing, instrument)
+        return True
+
+    def describe(self, listing: Instrument, instrument: uint32_t) -> None:
+        event = declare(Event)
         self.publisher.draft(address(event), r.KIND_INSTRUMENT, instrument)
         tick: int64_t = self._units(listing.tick, PRICE_SCALE)
         event.price = tick if tick > 0 else NO_PRICE
@@ -87,16 +93,20 @@ class Parser:
         event.other_size = max(0, self._units(listing.max_size, SIZE_SCALE))
         self.publisher.announce(address(event))
         self._statistic(address(event), r.STATISTIC_TICK_SIZE, event.price, 0)
-        return True
 
     def ignore(self, symbol_enum: uint32_t) -> None:
         self.streams[symbol_enum].use = IGNORED
 
-    def levels_seen(self, symbol_enum: uint32_t) -> int:
-        return self.streams[symbol_enum].levels_seen
+    def progress(self, symbol_enum: uint32_t) -> tuple[int, bool]:
+        """How many levels have come, and whether any was an update rather than part of a snapshot."""
+        return self.streams[symbol_enum].levels_seen, self.streams[symbol_enum].has_updates
 
     def feed(self, data: bytes) -> None:
-        """Raises SessionError if the stream cannot be followed any further."""
+        """Raises SessionError if the stream cannot be followed any further.
+
+        Leaves in `latest_news` the sending time of its last message for a live book, or 0.
+        """
+        self.latest_news = 0
         data = self.partial + data
         message: Bytes = data
         left: int64_t = len(data)
@@ -106,10 +116,10 @@ class Parser:
                 self.counters.malformed += 1
                 if message[0] == ord("H") and length == 143 << 8 and self.seq == 0:
                     mend = f'set byte_order = "{"little" if self.big else "big"}"'
-                    raise SessionError(
-                        f"a logon reply of length {length} is in the other order: {mend}", Retry.CREDENTIALS
-                    )
-                raise SessionError(f"a message claims a length of {length}: the limits are {HEADER} and {MAX_MESSAGE}")
+                    text = f"a logon reply of length {length} is in the other order: {mend}"
+                    raise SessionError(text, Retry.CREDENTIALS, Reason.WRONG_FORMAT)
+                text = f"a message claims a length of {length}: the limits are {HEADER} and {MAX_MESSAGE}"
+                raise SessionError(text, reason=Reason.MALFORMED)
             if length > left:
                 break
             self._message(message, length)
@@ -124,12 +134,14 @@ class Parser:
             if length >= LEVEL_BYTES:
                 return self._level(message)
             self.counters.malformed += 1
-            raise SessionError(f"a level update has {length} bytes, not {LEVEL_BYTES}")
+            raise SessionError(f"a level update has {length} bytes, not {LEVEL_BYTES}", reason=Reason.MALFORMED)
         if letter == ord("V") and length >= TRADE_BYTES:
             return self._trade(message)
         self.unnumbered += 1
         if letter == ord("V"):
             self.counters.malformed += 1
+            if length >= 10 and self.streams[self._short(message + 8)].use == FOLLOWED:
+                self.publisher.restate(self.streams[self._short(message + 8)].instrument, r.STATISTIC_PARTIAL)
         elif letter in (ord("H"), ord("Q"), ord("Y")):
             self.listener.on_control(message[:length])
         else:
@@ -149,14 +161,21 @@ class Parser:
         stream.levels_seen += 1
         if stream.levels_seen == 1:
             self.listener.on_first_level(event.instrument)
+        if book.state == r.STATE_LIVE:
+            self.latest_news = event.ts_event
         event.price = self._units(self._double(message + 44), PRICE_SCALE)
-        if event.price == UNFIT:  # no level that we hold has such a price
+        if event.price == UNFIT and event.side != r.SIDE_NONE:
+            self.listener.on_unfit_level(
+                event.instrument, event.side, self._double(message + 44), self._double(message + 52) != 0
+            )
             return 0
         event.size = self._units(self._double(message + 52), SIZE_SCALE)
         orders: int64_t = self._units(self._double(message + 60), 1)
         self.counters.out_of_range += orders > UINT32_MAX
         event.orders = orders if 0 <= orders <= UINT32_MAX else 0
-        event.flags = r.FLAG_SNAPSHOT if book.state == r.STATE_SYNCING else 0
+        if book.state == r.STATE_SYNCING:
+            event.flags = r.FLAG_SNAPSHOT
+            stream.has_updates |= self._is_update(address(event))
         if event.side == r.SIDE_NONE:
             self.counters.malformed += 1
             self.listener.on_doubt(event.instrument, r.REASON_MALFORMED, "a level update has no side")
@@ -168,6 +187,15 @@ class Parser:
             self.listener.on_doubt(event.instrument, r.REASON_LEVELS_FULL, "no room for a level: raise max_levels")
         return 0
 
+    def _is_update(self, level: pointer[Event]) -> bint:
+        """Whether it removes a level, or changes one near the touch."""
+        ladder = address(self.publisher.books.all[level.instrument].ladders[level.side - r.SIDE_BID])
+        key: int64_t = -level.price if level.side == r.SIDE_ASK else level.price
+        for index in range(ladder.count):
+            if ladder.near[index].key == key:
+                return True
+        return level.size == 0
+
     def _trade(self, message: Bytes) -> int:
         event = declare(Event)
         stream = self.streams + self._short(message + 8)
@@ -175,7 +203,11 @@ class Parser:
             return 0
         event.price = self._units(self._double(message + 12), PRICE_SCALE)
         event.size = self._units(self._double(message + 20), SIZE_SCALE)
-        if event.price != UNFIT and event.size != UNFIT:
+        if self.publisher.books.all[event.instrument].state == r.STATE_LIVE:
+            self.latest_news = event.ts_event
+        if event.price == UNFIT or event.size == UNFIT:
+            self.publisher.restate(event.instrument, r.STATISTIC_PARTIAL)
+        else:
             # Not through Sets.LAST, which would take the first trade that we happen to see for the open.
             self.publisher.announce(address(event))
             self._statistic(address(event), r.STATISTIC_LAST, event.price, event.size)
@@ -190,7 +222,7 @@ class Parser:
         if not follows and stream.seq:
             self.counters.sequence_jumps += 1
             if self.stop_on_jump:
-                raise SessionError(f"the sequence jumped from {self.seq} to {seq}")
+                raise SessionError(f"the sequence jumped from {self.seq} to {seq}", reason=Reason.GAP)
         self.seq = stream.seq = seq
         self.unnumbered = 0
         if stream.use != FOLLOWED:
@@ -213,14 +245,18 @@ class Parser:
                 continue
             memcpy(stream.statistics + index, field, 8)
             value: int64_t = self._units(self._double(field), SIZE_SCALE if index == 1 else PRICE_SCALE)
-            if value == UNFIT:
-                continue
-            if index == 1:
+            price: int64_t = value if value > 0 else NO_PRICE
+            if index == 1 and value == UNFIT:
+                self._statistic(level, r.STATISTIC_PARTIAL, NO_PRICE, 0)
+            elif index == 1:
                 self._statistic(level, r.STATISTIC_VOLUME, NO_PRICE, value)
             elif index:
-                self._statistic(level, r.STATISTIC_HIGH if index == 2 else r.STATISTIC_LOW, value or NO_PRICE, 0)
+                self._statistic(level, r.STATISTIC_HIGH if index == 2 else r.STATISTIC_LOW, price, 0)
             elif value:
-                self._statistic(level, r.STATISTIC_LAST, value, 0)
+                last: Event = level[0]
+                if stream.levels_seen == 0:  # a snapshot does not say when that trade was
+                    last.ts_event = 0
+                self._statistic(address(last), r.STATISTIC_LAST, price, 0)
 
     def _statistic(self, cause: pointer[Event], code: uint8_t, price: int64_t, size: int64_t) -> None:
         event = declare(Event)

@@ -16,12 +16,13 @@ class _Wait:
 class Snapshots:
     """Its clock runs only while we are up to date with the server, so that our own delays never pass for a pause."""
 
-    def __init__(self, pause: float, limit: float, levels_seen: Callable[[int], int]) -> None:
+    def __init__(self, pause: float, limit: float, progress: Callable[[int], tuple[int, bool]]) -> None:
+        """`progress` gives how many levels a book has had, and whether any was an update, which ends a snapshot."""
         self.waiting: dict[int, _Wait] = {}  # by instrument
         self._pause = pause
         self._limit = limit
-        self._levels_seen = levels_seen
-        self._clock = self._ticked_at = self._latest_start = 0.0
+        self._progress = progress
+        self._clock = self._ticked_at = self._busy_at = 0.0
 
     def expect(self, instrument: int) -> None:
         self.waiting[instrument] = _Wait(self._clock)
@@ -29,22 +30,25 @@ class Snapshots:
     def start(self, instrument: int) -> None:
         """Its first level has come."""
         self.expect(instrument)
-        self._latest_start = self._clock
+        self._busy_at = self._clock
 
-    def take_whole(self, now: float, up_to_date: bool) -> list[int]:
+    def take_finished(self, now: float, up_to_date: bool) -> list[int]:
+        """The books whose wait is over: their snapshot is whole, or they have had no level at all."""
         elapsed, self._ticked_at = now - self._ticked_at, now
         if not up_to_date or elapsed > LONGEST_TURN:
             return []
         self._clock += elapsed
-        whole = [instrument for instrument, wait in self.waiting.items() if self._is_over(instrument, wait)]
-        for instrument in whole:
+        over = [instrument for instrument, wait in self.waiting.items() if self._is_over(instrument, wait)]
+        for instrument in over:
             del self.waiting[instrument]
-        return whole
+        return over
 
     def _is_over(self, instrument: int, wait: _Wait) -> bool:
-        levels = self._levels_seen(instrument)
-        if levels == 0:  # empty, unless it is queued behind other books' snapshots
-            return self._clock - max(wait.since, self._latest_start) >= self._limit
+        levels, has_updates = self._progress(instrument)
+        if levels == 0:  # it may be queued behind other books' snapshots
+            return self._clock - max(wait.since, self._busy_at) >= self._limit
         if levels != wait.levels:
             wait.levels, wait.heard_at = levels, self._clock
-        return self._clock - wait.heard_at >= self._pause or self._clock - wait.since >= self._limit
+            if not has_updates:
+                self._busy_at = self._clock
+        return self._clock - wait.heard_at >= self._pause or (has_updates and self._clock - wait.since >= self._limit)

@@ -14,7 +14,7 @@ SIZE_DECIMALS = 8
 LOG_ON, LOG_OUT = 1, 2
 ACCEPTED, REFUSED = 1, 2
 ALL_INSTRUMENTS = 1
-ONLY_PART, FIRST_PART, NEXT_PART, LAST_PART = 1, 2, 3, 4
+ONLY_PART, FIRST_PART, NEXT_PART, LAST_PART, UPDATE = 1, 2, 3, 4, 5
 MD_SUBSCRIBE = 21
 FULL_LEVEL_BOOK = 8
 
@@ -23,7 +23,7 @@ REJECTS = {
     2: ("the user is not known: check user", Retry.CREDENTIALS),
     3: ("the account is not known: check account", Retry.CREDENTIALS),
     4: ("the key is wrong: check key", Retry.CREDENTIALS),
-    5: ("the account is disabled: ask BO", Retry.CREDENTIALS),
+    5: ("the account is disabled: ask BO", Retry.MAYBE_CREDENTIALS),
     7: ("the account has no risk account: ask BO", Retry.LATER),
     9: ("the matching engine is unavailable", Retry.SOON),
     10: ("the order entry server is unavailable", Retry.SOON),

@@ -15,6 +15,8 @@ cdef enum:
 ctypedef struct Subscription:
     uint8_t participant  # 0 if it has not been subscribed
     uint8_t answered
+    uint8_t is_settled  # its first ES or EC has come
+    uint32_t read  # the last in which its snapshot made progress
 
 @cython.final
 cdef class Parser:
@@ -25,6 +27,9 @@ cdef class Parser:
     cdef EasternClock clock
     cdef Subscription* subscriptions
     cdef bytes partial
+    cdef readonly int64_t latest_news
+    cdef readonly bint has_imbalances
+    cdef uint32_t read
     cdef uint64_t seed
     cdef Field* fields  # of the line in hand
     cdef uint8_t* symbol
@@ -32,6 +37,8 @@ cdef class Parser:
 
     cdef int _line(self, Bytes line, int64_t length) except -1
     cdef int _book_line(self, uint8_t letter) except -1
+    cdef int _note_progress(self, uint32_t instrument, bint is_last) except -1
+    cdef void _drop_imbalance(self, uint32_t instrument) noexcept nogil
     cdef int _apply(self, Event* event) except -1
     cdef void _read_order(self, Event* event, uint8_t letter) noexcept nogil
     cdef void _read_trade(self, Event* event) noexcept nogil

@@ -1,7 +1,9 @@
 """Turns a server's lines into events.
 
 What is rare goes to a listener, the session: `on_control(line)`, `on_answer(instrument)` before the first line
-of a subscription is applied, and `on_doubt(instrument, reason, why)` when a book can no longer be trusted.
+of a subscription is applied, `on_progress(instrument, is_last)` for each read that has some of its snapshot,
+`on_spare_end(instrument)` for an ES of a live book, and `on_doubt(instrument, reason, why)` when a book can no
+longer be trusted.
 """
 
 import secrets
@@ -33,6 +35,7 @@ from cython.cimports.libc.string import memchr, memcpy
 from cython.cimports.ringbuf.native import Bytes, address_of
 
 from fh.book.memory import allocate
+from fh.enums import Reason
 from fh.session.protocol import SessionError
 
 
@@ -52,6 +55,8 @@ class Parser:
     def reset(self) -> None:
         """For a new connection."""
         self.memory.fill(0)
+        self.has_imbalances = False
+        self.read = 0
         self.partial = b""  # the start of a line whose end has yet to come
         self.seed = secrets.randbits(64)  # so that ids which collided once do not again
 
@@ -61,11 +66,26 @@ class Parser:
         self.subscriptions[instrument].participant = participant
         return is_first
 
+    def drop_imbalances(self) -> None:
+        """Those that come next will be missed."""
+        for instrument in range(self.counters.instruments if self.has_imbalances else 0):
+            self._drop_imbalance(instrument)
+
     def feed(self, data: bytes, ts_recv: int64_t) -> None:
-        """Raises SessionError if the stream cannot be followed any further."""
+        """Raises SessionError if the stream cannot be followed any further.
+
+        Leaves in `latest_news` the latest time at which it says that something happened to a live book, or 0.
+        """
+        self.latest_news = 0
+        self.read += 1
         if self.clock.advance(ts_recv):
             for instrument in range(self.counters.instruments):
                 self.publisher.restate(instrument, r.STATISTIC_NEW_DAY)
+                if (
+                    self.subscriptions[instrument].answered
+                    and self.publisher.books.all[instrument].state != r.STATE_LIVE
+                ):
+                    self.publisher.restate(instrument, r.STATISTIC_PARTIAL)
         data = self.partial + data
         line: Bytes = data
         left: int64_t = len(data)
@@ -74,7 +94,7 @@ class Parser:
             length: int64_t = end - line if end else left
             if length > MAX_LINE:
                 self.counters.malformed += 1
-                raise SessionError(f"a line is longer than the limit of {MAX_LINE} bytes")
+                raise SessionError(f"a line is longer than the limit of {MAX_LINE} bytes", reason=Reason.MALFORMED)
             if not end:
                 break
             self._line(line, length - (length > 0 and line[length - 1] == ord("\r")))
@@ -111,9 +131,8 @@ class Parser:
         else:
             self.malformed = True
         is_ours: bint = instrument != NO_INSTRUMENT and self.subscriptions[instrument].participant != 0
-        if is_ours and not self.subscriptions[instrument].answered:
-            self.subscriptions[instrument].answered = True
-            self.listener.on_answer(instrument)
+        if is_ours and not self.subscriptions[instrument].is_settled:
+            self._note_progress(instrument, letter in b"CS")
         state: uint8_t = self.publisher.books.all[instrument].state if is_ours else r.STATE_STALE
         self.publisher.draft(address(event), 0, instrument)
         if letter == ord("T"):
@@ -125,18 +144,38 @@ class Parser:
 
         if not is_ours:
             if self.malformed and letter != ord("T"):
-                raise SessionError("a malformed line may have changed any book")
+                raise SessionError("a malformed line may have changed any book", reason=Reason.MALFORMED)
+            if self.malformed and instrument == NO_INSTRUMENT:  # the trade may have been any book's
+                for instrument in range(self.counters.instruments):
+                    if self.subscriptions[instrument].answered:
+                        self.publisher.restate(instrument, r.STATISTIC_PARTIAL)
             self.counters.unknown_books += 1
         elif state == r.STATE_STALE:
             pass
+        elif letter == ord("S") and state == r.STATE_LIVE:
+            self.listener.on_spare_end(instrument)
         elif letter == ord("S"):
             self.publisher.set_live(instrument)
         elif letter == ord("C"):
             self.publisher.set_syncing(instrument, r.REASON_UPSTREAM_GAP)
             self.publisher.clear(instrument, 0)
+            self.publisher.restate(instrument, r.STATISTIC_PARTIAL)  # the next snapshot will not say what traded
+            self._drop_imbalance(instrument)
         else:
+            if state == r.STATE_LIVE and letter != ord("A"):  # an add has its order's priority, which may be old
+                self.latest_news = max(self.latest_news, event.ts_event)
             event.participant = self.subscriptions[instrument].participant
             self._apply(address(event))
+        return 0
+
+    def _note_progress(self, instrument: uint32_t, is_last: bint) -> int:
+        subscription = self.subscriptions + instrument
+        if not subscription.answered:
+            subscription.answered = True
+            self.listener.on_answer(instrument)
+        if is_last or subscription.read != self.read:
+            subscription.is_settled, subscription.read = is_last, self.read
+            self.listener.on_progress(instrument, is_last)
         return 0
 
     def _apply(self, event: pointer[Event]) -> int:
@@ -151,6 +190,8 @@ class Parser:
                 self.listener.on_doubt(event.instrument, r.REASON_INVALID_ORDER, "an order's size is above 2**32 - 1")
             return 0
         outcome = self.publisher.publish(event)
+        if event.sets and event.price == NO_PRICE:  # the last, high and low lack this trade
+            self.publisher.restate(event.instrument, r.STATISTIC_PARTIAL)
         if outcome == ORDERS_FULL:
             self.listener.on_doubt(event.instrument, outcome, "no room for an order: raise max_orders")
         elif outcome == LEVELS_FULL:
@@ -219,14 +260,18 @@ class Parser:
 
     def _publish_imbalance(self, event: pointer[Event], detail: pointer[Event], ecn: p_const_char) -> None:
         listing = declare(Event)
-        if self.malformed or not is_name(self.fields[1]):
+        if not is_name(self.fields[1]):
             self.counters.malformed += 1
-            return
-        if max(event.size, event.other_size, detail.size) == INT64_MAX:
-            self.counters.out_of_range += 1
             return
         length: int64_t = self._spell(self.fields[1], ecn)
         instrument: uint32_t = self.publisher.find(self.symbol, length)
+        if self.malformed or max(event.size, event.other_size, detail.size) == INT64_MAX:
+            self.counters.malformed += self.malformed
+            self.counters.out_of_range += not self.malformed
+            if instrument != NO_INSTRUMENT:
+                self._drop_imbalance(instrument)
+            return
+        self.has_imbalances = True
         if instrument == NO_INSTRUMENT:
             instrument = self.publisher.register(self.symbol, length, 0, 0)
             if instrument == NO_INSTRUMENT:
@@ -237,6 +282,13 @@ class Parser:
         event.instrument = detail.instrument = instrument
         self.publisher.publish(event)
         self.publisher.publish(detail)
+
+    def _drop_imbalance(self, instrument: uint32_t) -> None:
+        event = declare(Event)
+        status = self.publisher.status(instrument)
+        if status.cross or status.imbalance_size or status.paired_size or status.reference_price != NO_PRICE:
+            self.publisher.draft(address(event), r.KIND_STATISTIC, instrument).code = r.STATISTIC_IMBALANCE_LOST
+            self.publisher.publish(address(event))
 
     def _read_imbalance(self, event: pointer[Event], field: Field) -> None:
         sign: uint8_t = field.text[0] if field.length else 0

@@ -25,7 +25,6 @@ from fh.units import printable
 log = logging.getLogger(__name__)
 
 APP_VERSION = f"fh_{version('feedhandler')}"
-CALM_SECONDS = 60.0  # this long without a doubt resets the wait before a reconnection
 MAX_QUOTED = 200
 
 
@@ -33,16 +32,22 @@ class LightspeedSession(ReconnectingSession):
     def __init__(
         self, settings: LightspeedFeed, publisher: Publisher, wall_clock: Callable[[], float] = time.time
     ) -> None:
-        super().__init__(publisher, settings, [Endpoint(settings.address)], settings.timeout)
+        # The symbols that have had a subscription, ours or an earlier writer's. What traded since is not sent again.
+        known = int(publisher.segment.region("counters")["instruments"][0])
+        self._served = {publisher.symbol(instrument).decode("latin-1") for instrument in range(known)}
+        super().__init__(publisher, settings, [Endpoint(settings.address)], settings.timeout, settings.idle_timeout)
         self._settings = settings
         self._wall_clock = wall_clock
         self._parser = Parser(publisher, self)
         self._credentials: list[str] = []
         self._subscribed: set[str] = set()  # those that need an SQ
         self._unanswered: set[str] = set()
-        self._refused: set[str] = set()
+        self._turned_down: set[str] = set()  # no line of theirs is to come, so they may be subscribed again
+        self._retried: set[str] = set()
         self._errors: list[str] = []  # each stands for one of the unanswered, but which is not known yet
-        self._ever_answered: set[int] = set()
+        self._last_error = ""
+        self._has_answers = False
+        self._is_guessing = False  # errors and subscriptions have not matched one for one
         self._connected_at = 0.0
 
     # The connection
@@ -51,7 +56,7 @@ class LightspeedSession(ReconnectingSession):
         return self._settings.idle_timeout
 
     def on_connect(self, now: float) -> None:
-        self._connected_at = now
+        self._connected_at = self.now = now
         self._credentials = [reveal(self._settings, key).replace(" ", "_") for key in ("user", "password")]
         self._send("VI", *self._credentials, APP_VERSION)
 
@@ -59,18 +64,17 @@ class LightspeedSession(ReconnectingSession):
         self.now = now
         self.publisher.begin(ts_recv)
         self._parser.feed(data, ts_recv)
+        if happened := self._parser.latest_news:
+            self.delay.sample(ts_recv - happened, int(now * 1e9))
         self.publisher.flush()
 
-    def on_tick(self, now: float) -> None:
-        self.now = now
-        if now >= self.reconnect_at:
-            raise SessionError("reconnecting for a new snapshot", Retry.NOW)  # the wait is already over
-
     def on_disconnect(self, error: SessionError) -> None:
+        self._parser.drop_imbalances()
         super().on_disconnect(error)
         self._parser.reset()
-        for held in (self._subscribed, self._unanswered, self._refused, self._errors):
+        for held in (self._subscribed, self._unanswered, self._turned_down, self._retried, self._errors):
             held.clear()
+        self._has_answers = self._is_guessing = False
         self.report("error", None)
 
     def on_stop(self) -> None:
@@ -81,53 +85,108 @@ class LightspeedSession(ReconnectingSession):
 
     # Subscriptions
 
-    def subscribe(self, symbol: str) -> None:
+    def send_subscription(self, symbol: str) -> bool:
         instrument, (ticker, ecn) = self.books[symbol], split_symbol(symbol)
-        if instrument in self._ever_answered:  # what traded meanwhile is not sent again
-            self.publisher.restate(instrument, Statistic.PARTIAL)
-        if self._parser.follow(instrument, ECNS[ecn]) or symbol in self._refused:
-            self._refused.discard(symbol)
-            self._subscribed.add(symbol)
-            self._unanswered.add(symbol)
-            self._send("SS", ticker, ecn)
-        else:
+        if not (self._parser.follow(instrument, ECNS[ecn]) or symbol in self._turned_down):
             self.on_doubt(instrument, Reason.RESUBSCRIBING, "lines of its earlier subscription may still come")
+            return False
+        self._quit(symbol)  # if the last one may still stand
+        self._turned_down.discard(symbol)
+        self._subscribed.add(symbol)
+        self._unanswered.add(symbol)
+        self._send("SS", ticker, ecn)
+        return True
 
     def unsubscribe(self, symbol: str) -> None:
-        if symbol in self._subscribed and symbol not in self._refused:
+        super().unsubscribe(symbol)
+        self._quit(symbol)
+
+    def retry(self, symbol: str) -> None:
+        is_useless = not (self._has_answers or self._parser.has_imbalances)
+        if is_useless and self.now - self._connected_at > self._settings.idle_timeout:
+            raise SessionError("the server has given none of the books", reason=Reason.REFUSED)
+        self._retried.add(symbol)
+        self.subscribe(symbol)
+
+    def on_timeout(self, symbol: str) -> None:
+        self._is_guessing = True
+        if symbol not in self._unanswered:
+            if symbol in self._subscribed:
+                self.on_doubt(self.books[symbol], Reason.NO_DATA, "its snapshot has stopped short")
+        elif self._errors:
+            self._turn_down(symbol, self._errors.pop())
+            self._place_errors()
+        else:
+            self._unanswered.remove(symbol)
+            if symbol in self._subscribed:
+                self._turned_down.add(symbol)
+                self.publisher.set_stale(self.books[symbol], Reason.NO_DATA)
+                self.report(symbol, f"{symbol}: the server has not answered the subscription")
+                self.refused.add(symbol, self.now)
+
+    def _quit(self, symbol: str) -> None:
+        if symbol in self._subscribed:
+            self._subscribed.remove(symbol)
             self._send("SQ", *split_symbol(symbol))
-        self._subscribed.discard(symbol)
 
     def _place_errors(self) -> None:
         """An &E need not name its symbol, nor come in turn: the refused are those left when the rest have answered."""
-        if not self._errors or len(self._errors) < len(self._unanswered):
-            return
-        for symbol in sorted(self._unanswered & self._subscribed):
-            ticker = split_symbol(symbol)[0]
-            text = next((text for text in self._errors if ticker in text), self._errors[-1])
+        errors, count = self._errors, len(self._unanswered)
+        if len(errors) >= count:
+            self._is_guessing |= len(errors) > count
+            for symbol in sorted(self._unanswered):
+                ticker = split_symbol(symbol)[0]
+                self._turn_down(symbol, next((text for text in errors if ticker in text), errors[-1]))
+            if len(errors) == count:
+                self.report("error", None)
+            errors.clear()
+
+    def _turn_down(self, symbol: str, text: str) -> None:
+        self._unanswered.remove(symbol)
+        self._turned_down.add(symbol)
+        self.window.close(symbol, self.now)
+        if symbol in self._subscribed:
             self.refuse(symbol, f"the server refused the subscription: {text}")
-            self._refused.add(symbol)
-        if len(self._errors) == len(self._unanswered):
-            self.report("error", None)
-        self._errors.clear()
-        self._unanswered.clear()
+            if not self._is_guessing:
+                self._subscribed.remove(symbol)
 
     # From the parser
 
     def on_answer(self, instrument: int) -> None:
-        symbol = self.publisher.symbol(instrument).decode()
-        self._ever_answered.add(instrument)
+        symbol = self.symbol_of(instrument)
+        self._has_answers = True
+        if symbol in self._served:
+            self.publisher.restate(instrument, Statistic.PARTIAL)
+        self._served.add(symbol)
+        is_wanted = symbol in self._subscribed or (symbol in self._turned_down and symbol in self.books)
+        if is_wanted and (symbol in self._retried or symbol in self._turned_down):
+            self._revive(symbol)
+        self._turned_down.discard(symbol)
         self._unanswered.discard(symbol)
-        if symbol in self._refused and symbol in self._subscribed:  # the &E was about something else
-            self.report(symbol, None)
-            self.resync(self.publisher.add(symbol.encode()))
-        self._refused.discard(symbol)
-        self._place_errors()
+        if self._errors:
+            self._place_errors()
+
+    def _revive(self, symbol: str) -> None:
+        """A retry has worked, or the answer was only late."""
+        super().unsubscribe(symbol)  # a retry that is still to be sent
+        self._subscribed.add(symbol)
+        self.refused.cancel(symbol, self.now)
+        self.report(symbol, None)
+        self.resync(self.publisher.add(symbol.encode()))
+
+    def on_progress(self, instrument: int, is_last: bool) -> None:
+        if is_last:
+            self.window.close(self.symbol_of(instrument), self.now)
+            self.fill_window()
+        else:
+            self.window.progress(self.symbol_of(instrument), self.now)
+
+    def on_spare_end(self, instrument: int) -> None:
+        if self.symbol_of(instrument) in self._retried:
+            self.on_doubt(instrument, Reason.RESUBSCRIBING, "both its subscription and the retry were answered")
 
     def on_doubt(self, instrument: int, reason: Reason, why: str) -> None:
-        self.unsubscribe(self.publisher.symbol(instrument).decode())
-        if not self.doubt and self.now - self._connected_at > CALM_SECONDS:
-            self.reconnect_backoff.reset()
+        self._quit(self.symbol_of(instrument))
         super().on_doubt(instrument, reason, why)
 
     def on_control(self, line: bytes) -> None:
@@ -151,14 +210,17 @@ class LightspeedSession(ReconnectingSession):
         else:
             self.publisher.count("malformed")
             if b"|" in line:
-                raise SessionError("a line with no message type may have changed any book")
+                raise SessionError("a line with no message type may have changed any book", reason=Reason.MALFORMED)
 
     def _on_error(self, text: str) -> None:
         if not self.established:
-            raise SessionError(f"the server answered the login with an error: {text}")
-        log.warning("the server reports an error: %s", text)
-        self.report("error", f"the server reports an error: {text}")
+            raise SessionError(f"the server answered the login with an error: {text}", reason=Reason.LOGIN_REFUSED)
+        if text != self._last_error:
+            self._last_error = text
+            log.warning("the server reports an error: %s", text)
         self._errors.append(text)
+        if len(self._errors) != len(self._unanswered):
+            self.report("error", f"the server reports an error: {text}")
         self._place_errors()
 
     # The wire

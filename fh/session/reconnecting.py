@@ -1,42 +1,101 @@
 """A feed session for a protocol in which only a new connection gives a new snapshot."""
 
 import logging
-import math
+from collections import OrderedDict
 from collections.abc import Iterable
 
 from fh.book.publisher import Publisher
 from fh.enums import Reason
-from fh.retry.backoff import Backoff
-from fh.session.feed import FeedSession
+from fh.retry.backoff import RetryQueue, Schedule
+from fh.retry.logins import Retry
+from fh.retry.window import RequestWindow
+from fh.session.feed import CALM_SECONDS, FeedSession
 from fh.session.protocol import Endpoint, SessionError
 from fh.settings import FeedSettings
 
 log = logging.getLogger(__name__)
 
+OPEN_SUBSCRIPTIONS = 256
+# A reconnection interrupts every book. A book that keeps failing waits ever longer for one, without slowing the
+# repair of another. The second wait is the whole feed's, for when many books fail in turn.
+BOOK_RESYNCS = Schedule(0.1, 60)
+FEED_RESYNCS = Schedule(0.1, 10)
+
 
 class ReconnectingSession(FeedSession):
-    """A subclass keeps `now`, ends the connection at `reconnect_at`, and resets `reconnect_backoff` when calm."""
+    """Sends subscriptions a window at a time. A subclass closes each in `window` when it has been answered."""
 
     def __init__(
-        self, publisher: Publisher, settings: FeedSettings, endpoints: Iterable[Endpoint], timeout: float
+        self,
+        publisher: Publisher,
+        settings: FeedSettings,
+        endpoints: Iterable[Endpoint],
+        timeout: float,
+        patience: float,
     ) -> None:
+        """A subscription times out after `patience` seconds with no progress."""
+        self.window: RequestWindow[str] = RequestWindow(OPEN_SUBSCRIPTIONS, patience)
+        self._unsent: OrderedDict[str, None] = OrderedDict()
+        self._damage: dict[str, str] = {}  # what is wrong with each book that needs a new connection
+        self._book_waits: RetryQueue[str] = RetryQueue(BOOK_RESYNCS, CALM_SECONDS)
+        self._feed_wait: RetryQueue[None] = RetryQueue(FEED_RESYNCS, CALM_SECONDS)
         super().__init__(publisher, settings, endpoints, timeout)
-        self.reconnect_backoff = Backoff(0.1, 60)
-        self.reconnect_at = math.inf
-        self.doubt = ""  # the first on this connection
+
+    def send_subscription(self, symbol: str) -> bool:
+        """False if none was sent."""
+        raise NotImplementedError
+
+    def on_timeout(self, symbol: str) -> None:
+        raise NotImplementedError
+
+    def subscribe(self, symbol: str) -> None:
+        self._unsent[symbol] = None
+        self.fill_window()
+
+    def unsubscribe(self, symbol: str) -> None:
+        self._unsent.pop(symbol, None)
+        self._damage.pop(symbol, None)
+        self._book_waits.cancel(symbol, self.now)
+
+    def fill_window(self) -> None:
+        while self._unsent and self.window.has_room:
+            symbol, _ = self._unsent.popitem(last=False)
+            if self.send_subscription(symbol):
+                self.window.sent(symbol, self.now)
+
+    def symbol_of(self, instrument: int) -> str:
+        return self.publisher.symbol(instrument).decode()
 
     def on_doubt(self, instrument: int, reason: Reason, why: str) -> None:
-        """The other books stay live until the reconnection, which is put off for longer each time."""
-        symbol = self.publisher.symbol(instrument).decode()
+        """The book is stale until the next connection. The others stay live until then."""
+        symbol = self.symbol_of(instrument)
         log.warning("%s needs a new snapshot: %s", symbol, why)
         self.report(symbol, f"{symbol}: {why}")
         self.publisher.count("resyncs")
         self.publisher.set_stale(instrument, reason)
         self.publisher.clear(instrument, 0)  # its room is of more use to the others
-        if not self.doubt:
-            self.doubt = f"{symbol}: {why}"
-            self.reconnect_at = self.now + self.reconnect_backoff.delay()
+        self.window.close(symbol, self.now)
+        if not self._damage:
+            self._feed_wait.add(None, self.now)
+        self._damage[symbol] = why
+        self._book_waits.add(symbol, self.now)
+
+    def on_tick(self, now: float) -> None:
+        super().on_tick(now)
+        if self._damage:
+            self._feed_wait.take_due(now)
+            for symbol in () if self._feed_wait else self._book_waits.take_due(now, 1):
+                raise SessionError(f"reconnecting for a new snapshot of {symbol}: {self._damage[symbol]}", Retry.NOW)
+        if self.window or self._unsent:
+            for symbol in self.window.take_expired(now):
+                self.on_timeout(symbol)
+            self.fill_window()
+            self.publisher.flush()
 
     def on_disconnect(self, error: SessionError) -> None:
+        for symbol in self._damage:
+            self._book_waits.cancel(symbol, self.now)
+        self._feed_wait.cancel(None, self.now)
+        for pending in (self._damage, self._unsent, self.window):
+            pending.clear()
         super().on_disconnect(error)
-        self.reconnect_at, self.doubt = math.inf, ""

@@ -5,6 +5,7 @@ from fh.bo.session import BoSession
 from fh.bo.settings import BoFeed
 from fh.enums import Side
 from fh.reader.views import book_view
+from fh.retry.logins import Retry
 from fh.session.protocol import SessionError
 from fh.settings import Address, Secret
 from tests.support.books import private_feed
@@ -29,11 +30,11 @@ def level(price, size, side=Side.BID, symbol_enum=1, orders=1, **fields):
 class Conversation:
     """Does for a session what Connection does. `error` is what ended the last connection."""
 
-    def __init__(self, symbols=("BTCUSD", "ETHUSD"), max_levels=20_000, **settings):
+    def __init__(self, symbols=("BTCUSD", "ETHUSD"), max_levels=20_000, instruments=16, **settings):
         self.settings = BoFeed(
             address=MDAS, account=100700, user="BOU1", key=Secret(str(KEY)), symbols=symbols, **settings
         )
-        self.publisher, self.feed = private_feed(max_levels=max_levels, depth=10, instruments=16)
+        self.publisher, self.feed = private_feed(max_levels=max_levels, depth=10, instruments=instruments)
         self.session = BoSession(self.settings, self.publisher, wall_clock=lambda: int(self.now * 1e9))
         self.now = 100.0
         self.error = None
@@ -58,7 +59,7 @@ class Conversation:
     def say(self, *messages):
         """One read, and the tick that follows it."""
         data = b"".join(m if isinstance(m, bytes) else m.pack(self.settings.byte_order) for m in messages)
-        self._drive(self.session.on_data, data, 1, self.now)
+        self._drive(self.session.on_data, data, int(self.now * 1e9), self.now)
         return self.wait(TICK)
 
     def wait(self, seconds):
@@ -69,8 +70,21 @@ class Conversation:
 
     def hang_up(self, error=None):
         self.error = error or SessionError("the server closed the connection")
+        if self.error.retry is not Retry.NOW:
+            self.session.endpoints.append(self.session.endpoints.pop(0))
         self.session.on_disconnect(self.error)
         self.session.established = False
+
+    def prove_empty(self):
+        """Answer the request for the list that follows a subscription with no level."""
+        assert isinstance(self.requests[-1], wire.InstrumentRequest)
+        return self.say(*CATALOG)
+
+    def reasons(self):
+        return [self.book(symbol)["reason"] for symbol in self.session.books]
+
+    def status(self, symbol="BTCUSD"):
+        return self.feed.book(symbol).status()
 
     def book(self, symbol="BTCUSD"):
         return book_view(self.feed, symbol)

@@ -79,19 +79,53 @@ def test_an_instruments_limits_are_announced():
 
 
 @pytest.mark.parametrize("value", UNUSABLE)
-def test_unusable_values_other_than_a_size_are_counted_and_left_out(value):
-    talk = Conversation().go_live()
-    talk.say(level(value, 1, Side.ASK), level(99, 1, orders=value, last=value, volume=value, high=value, low=value))
-    talk.say(wire.ExecReport(symbol_enum=1, price=value, size=1), wire.ExecReport(symbol_enum=1, price=1, size=value))
-    book = talk.book()
-    assert (book["state"], book["bids"], book["asks"]) == ("live", [["100", "1", 1], ["99", "1", 0]], [])
+def test_an_unusable_statistic_or_count_is_withdrawn_and_leaves_the_book_live(value):
+    talk = Conversation().go_live().say(level(99, 1, last=5, high=6, low=4))
+    book = talk.say(level(99, 1, orders=value, last=value, volume=value, high=value, low=value)).book()
+    assert (book["state"], book["bids"]) == ("live", [["100", "1", 1], ["99", "1", 0]])
     assert book["volume"] == "0" and not book.keys() & {"last_price", "high", "low"}
-    assert talk.count("out_of_range") == 8
+    assert (talk.count("out_of_range"), talk.status()["partial"]) == (5, 1)
+
+
+@pytest.mark.parametrize(
+    "trade",
+    [
+        *(wire.ExecReport(symbol_enum=1, **{"price": 1, "size": 1, field: -1}) for field in ("price", "size")),
+        b"V\0\x0a\0\0\0\0\0\1\0",
+    ],
+)
+def test_a_trade_that_is_left_out_marks_its_status_row(trade):
+    talk = Conversation().go_live().say(trade)
+    assert [talk.status(symbol)["partial"] for symbol in ("BTCUSD", "ETHUSD")] == [1, 0]
+    assert talk.states() == ["live", "live"] and "last_price" not in talk.book()
+
+
+def test_a_snapshots_last_price_has_no_time():
+    talk = Conversation().log_in().say(level(100, 1, last=5, sent=7))
+    assert (talk.status()["last_price"], talk.status()["ts_last_trade"]) == (5 * 10**9, 0)
+    assert talk.say(level(100, 1, last=6, sent=8)).status()["ts_last_trade"] == 8
+
+
+@pytest.mark.parametrize(("side", "price"), [(Side.BID, 1e11), (Side.BID, -1), (Side.ASK, -1), (Side.ASK, math.inf)])
+def test_a_book_is_not_live_while_a_level_that_does_not_fit_may_be_among_those_shown(side, price):
+    talk = Conversation().go_live().say(level(price, 1, side), level(price, 2, side), level(2e11, 1, side))
+    assert talk.say(level(2e11, 0, side)).reasons() == ["price_out_of_range", None]
+    assert talk.say(level(price, 0, side)).wait(1).states() == ["live", "live"]
+
+
+def test_a_far_ask_matters_only_while_the_asks_are_few():
+    talk = Conversation().go_live().say(level(1e11, 1, Side.ASK), *(level(200 + n, 1, Side.ASK) for n in range(10)))
+    assert talk.states() == ["live", "live"]
+    assert talk.say(level(200, 0, Side.ASK)).reasons() == ["price_out_of_range", None]
 
 
 @pytest.mark.parametrize(
     ("update", "counter"),
-    [*((level(100, size), "out_of_range") for size in UNUSABLE), (level(100, 5, side=257), "malformed")],
+    [
+        *((level(100, size), "out_of_range") for size in UNUSABLE),
+        (level(100, 5, side=257), "malformed"),
+        (level(math.nan, 1), "out_of_range"),
+    ],
 )
 def test_a_level_that_cannot_be_applied_resynchronises_its_book(update, counter):
     talk = Conversation().go_live().say(update)
@@ -112,7 +146,7 @@ def test_a_level_that_cannot_be_applied_resynchronises_its_book(update, counter)
 def test_an_impossible_length_ends_the_connection(data, words):
     talk = Conversation().go_live().say(data)
     assert words in str(talk.error)
-    assert (talk.states(), talk.count("malformed")) == (["stale", "stale"], 1)
+    assert (talk.reasons(), talk.count("malformed")) == (["malformed"] * 2, 1)
 
 
 def test_unknown_messages_short_trades_and_extra_bytes_are_stepped_over():
@@ -137,7 +171,7 @@ def test_only_a_real_sequence_jump_is_counted(numbers, resync):
     talk.say(b"Z\0\4\0", level(100, 1, seq=numbers[-1] + 2)).wait(0.3)
     assert (talk.count("sequence_jumps"), talk.states()) == (0, ["live", "live"])
     talk.say(level(100, 2, seq=50))
-    assert (talk.count("sequence_jumps"), set(talk.states())) == (1, {"stale" if resync else "live"})
+    assert (talk.count("sequence_jumps"), set(talk.reasons())) == (1, {"gap" if resync else None})
 
 
 def test_deep_books_match_a_plain_reference():

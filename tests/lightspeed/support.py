@@ -68,6 +68,12 @@ class Dialogue:
     def states(self):
         return [self.book(symbol)["state"] for symbol in self.session.books]
 
+    def reasons(self):
+        return [self.book(symbol)["reason"] for symbol in self.session.books]
+
+    def status(self, symbol=A):
+        return self.feed.book(symbol).status()
+
     def polled(self, *fields):
         return self.events.poll()[list(fields)].tolist()
 

@@ -3,8 +3,13 @@
 import pytest
 
 from fh.enums import State
+from fh.lightspeed.session import LightspeedSession
+from fh.reader.feed import Feed
 from fh.retry.logins import Retry
-from tests.lightspeed.support import A, B, Dialogue, add
+from fh.session.reconnecting import OPEN_SUBSCRIPTIONS
+from tests.lightspeed.support import A, B, Dialogue, add, utc
+
+NOON = 43_200_000  # the dialogue's time, as a stamp
 
 
 def test_a_whole_conversation():
@@ -65,7 +70,11 @@ def test_a_line_that_may_have_spoilt_a_book_has_it_replaced(line):
 @pytest.mark.parametrize("data", [b"EA|INET\n", b"EC\n", b"EX|INET|Q\n", b"A|INET|A|B|1\n", b"9" * 4097])
 def test_damage_that_names_no_book_ends_the_connection(data):
     dialogue = Dialogue().go_live().read(data)
-    assert (dialogue.states(), dialogue.error.retry, dialogue.report["malformed"]) == (["stale"] * 2, Retry.SOON, 1)
+    assert (dialogue.reasons(), dialogue.error.retry, dialogue.report["malformed"]) == (
+        ["malformed"] * 2,
+        Retry.SOON,
+        1,
+    )
 
 
 def test_damage_that_cannot_touch_a_book_is_only_counted():
@@ -92,3 +101,102 @@ def test_a_full_table_is_retried_ever_more_slowly(table):
         assert not dialogue.wait(0.049 * 2**attempt).error
         assert dialogue.wait(0.052 * 2**attempt).error
     assert dialogue.go_live().say(add()).states() == ["live", "live"]
+
+
+def test_a_refused_symbol_is_asked_for_ever_more_slowly_until_it_is_given():
+    dialogue = Dialogue().log_in().say("&E|No", "ES|ARCA|B")
+    dialogue.sent()
+    for wait in (1, 2, 4):
+        assert dialogue.wait(0.49 * wait).sent() == []
+        assert dialogue.wait(0.52 * wait).sent() == ["SS|A|INET"]
+        assert (dialogue.say("&E|No").reasons(), dialogue.feed.state) == (["refused", None], State.LIVE)
+    dialogue.wait(8).say(add(), "ES|INET|A")
+    assert (dialogue.report["books_live"], dialogue.report["problems"], dialogue.report["connections"]) == (2, [], 1)
+
+
+def test_a_server_that_only_returns_errors_is_left():
+    dialogue = Dialogue().log_in().say("&E|No", "&E|No").wait(1).say("&E|No", "&E|No")
+    assert not dialogue.error and "none of the books" in str(dialogue.wait(30).error)
+
+
+def test_an_unanswered_subscription_is_made_again_and_costs_the_others_nothing():
+    dialogue = Dialogue().log_in().say("ES|ARCA|B")
+    dialogue.sent()
+    assert dialogue.wait(31).reasons() == ["no_data", None]
+    assert dialogue.wait(1).sent() == ["SQ|A|INET", "SS|A|INET"]
+    assert (dialogue.say("ES|INET|A").states(), dialogue.report["problems"]) == (["live", "live"], [])
+    assert dialogue.say("ES|INET|A").states() == ["stale", "live"]
+
+
+def test_an_error_is_placed_though_another_subscription_is_never_answered():
+    dialogue = Dialogue((A, B, "C@INET")).log_in().say("&E|No", "ES|INET|C").wait(31)
+    assert dialogue.reasons() == ["refused", "no_data", None]
+    assert "SQ|A|INET" in dialogue.wait(1).sent()  # the error may have been the other's
+
+
+def test_a_snapshot_that_stops_short_is_replaced_but_the_one_after_a_clear_is_waited_for():
+    dialogue = Dialogue().log_in().say(add(), "EC|ARCA|B").wait(31)
+    assert (dialogue.states(), dialogue.book()["reason"]) == (["stale", "syncing"], "no_data")
+    assert dialogue.wait(1).error.retry is Retry.NOW
+
+
+def test_subscriptions_are_windowed_and_timed_from_the_servers_last_progress():
+    count = OPEN_SUBSCRIPTIONS + 50
+    dialogue = Dialogue(tuple(f"S{n}@INET" for n in range(count)), instruments=count).log_in()
+    assert len(dialogue.sent()) == 1 + OPEN_SUBSCRIPTIONS
+    for order_id in range(5):
+        assert dialogue.say(add(order_id, book="INET|S0")).wait(20).sent() == []
+    for n in range(count):
+        dialogue.say(f"ES|INET|S{n}").wait(20)
+    assert (len(dialogue.sent()), dialogue.report["books_live"]) == (50, count)
+
+
+@pytest.mark.parametrize(
+    ("lines", "marks"),
+    [
+        (["EC|INET|A", "ES|INET|A"], [1, 0]),
+        (["ET|INET|A|X|9223372037|1|1"], [1, 0]),
+        (["ET|INET"], [1, 1]),
+        (["ET|INET|A|X|1|1|1"], [0, 0]),
+    ],
+)
+def test_missed_trades_leave_a_mark(lines, marks):
+    dialogue = Dialogue().go_live().say(*lines)
+    assert ([dialogue.status(symbol)["partial"] for symbol in (A, B)], dialogue.states()) == (marks, ["live"] * 2)
+
+
+def test_the_mark_outlasts_midnight_if_the_outage_does():
+    dialogue = Dialogue().go_live().say("EC|INET|A", "EC|ARCA|B", "ES|ARCA|B")
+    dialogue.ts_recv = utc("2026-07-02T04:00")
+    assert [dialogue.say("ES|INET|A").status(symbol)["partial"] for symbol in (A, B)] == [1, 0]
+
+
+def test_a_new_writer_marks_the_books_of_the_last():
+    dialogue = Dialogue().go_live()
+    dialogue.session = LightspeedSession(dialogue.settings, dialogue.publisher)
+    assert dialogue.go_live().status()["partial"] == 1
+
+
+def test_the_mark_follows_its_symbol_through_a_renewal():
+    dialogue = Dialogue(instruments=2).go_live()
+    dialogue.session.set_symbols([B, "C@INET"])
+    dialogue.wait(0).log_in().say("ES|ARCA|B", "ES|INET|C").feed = Feed("renewed", dialogue.publisher.segment)
+    assert [dialogue.status(symbol)["partial"] for symbol in (B, "C@INET")] == [1, 0]
+
+
+@pytest.mark.parametrize("data", [b"EC|INET|A\n", b"NI|A|?\n", b"9" * 5000], ids=["clear", "malformed", "disconnect"])
+def test_an_imbalance_is_withdrawn_when_its_successor_may_be_missed(data):
+    dialogue = Dialogue().go_live().say("NI|A|500|200|S|0|10.5|10|C|A|1000")
+    assert (dialogue.status()["imbalance_size"], dialogue.read(data).status()["imbalance_size"]) == (200, 0)
+
+
+def test_late_news_takes_the_books_out_of_live_until_it_is_prompt_again():
+    dialogue = Dialogue().go_live()
+    reasons = [dialogue.say(f"ET|INET|A|X|1|1|{NOON - late}").wait(1).reasons() for late in (0, 60_000, 60_000, 0)]
+    assert reasons == [[None] * 2, [None] * 2, ["delayed"] * 2, [None] * 2]
+
+
+def test_the_old_priority_of_an_add_is_not_late_news():
+    dialogue = Dialogue().go_live().say(f"ET|INET|A|X|1|1|{NOON}")
+    for order_id in range(3):
+        assert dialogue.say(f"EA|INET|A|B|{order_id}|1|1|{NOON - 60_000}").wait(1).states() == ["live", "live"]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import fh
 from fh import config as configs
+from fh.retry.logins import Retry
 from fh.session.feed import FeedSession
 from fh.session.protocol import SessionError
 from fh.settings import Address
@@ -71,6 +72,8 @@ class Wired:
         if self.peer is not None:
             self.peer.closed = True
         self.session.outgoing.clear()
+        if error.retry is not Retry.NOW:
+            self.session.endpoints.append(self.session.endpoints.pop(0))
         self.session.on_disconnect(error)
         self.session.established, self.peer = False, None
 
