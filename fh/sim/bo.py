@@ -1,25 +1,22 @@
 """A simulated BO: an MDAS, and a primary and a secondary FLBS that serve the same books."""
 
 import math
-import random
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
 
 from fh.bo import wire
 from fh.bo.settings import BoFeed
-from fh.enums import Kind, Side
-from fh.records import PRICE_DECIMALS
 from fh.settings import Address
+from fh.sim.bo_listing import Listing
 from fh.sim.host import free_address
-from fh.sim.market import CENT, Expected, OrderFlow
+from fh.sim.market import Expected
+from fh.sim.pacing import Manners, PacedPeer
 from fh.sim.venue import Peer, Plan, Venue
 
 ALWAYS_LISTED = ("BTCUSD", "USDUSDT", "FLYUSDT", "BTCUSDT")
-PRICE_SCALE, SIZE_SCALE = 10**PRICE_DECIMALS, 10**wire.SIZE_DECIMALS
-LOT = 1_234_567
-OPENING_STEPS = 200
 CLOCK_TOLERANCE = 60.0
 USER_NOT_FOUND, ACCOUNT_NOT_FOUND, INVALID_KEY, ALREADY_LOGGED_IN, MALFORMED = 2, 3, 4, 53, 54
 
@@ -31,46 +28,16 @@ REQUESTS: dict[bytes, type[Request]] = {
 }
 
 
-class Listing:
-    """One instrument's order flow, seen as levels."""
+Reply = wire.Logon | wire.Instrument | wire.LevelUpdate | wire.ExecReport
 
-    def __init__(self, symbol: str, symbol_enum: int, rng: random.Random) -> None:
-        self.symbol, self.symbol_enum = symbol, symbol_enum
-        self.volume = 0  # as of the latest level update
-        self._flow = OrderFlow(rng, lot=LOT)
-        self._levels: dict[tuple[Side, int], tuple[int, int]] = {}
-        self._blank = wire.LevelUpdate(symbol_enum=symbol_enum, symbol=symbol.encode())  # holds the statistics
-        for _ in range(OPENING_STEPS):
-            self.step()
 
-    def step(self) -> list[wire.LevelUpdate | wire.ExecReport]:
-        action, blank, before = self._flow.step(), self._blank, self._levels
-        messages: list[wire.LevelUpdate | wire.ExecReport] = []
-        if action.kind in (Kind.EXECUTE, Kind.TRADE):
-            price, size = action.price / PRICE_SCALE, action.size / SIZE_SCALE
-            blank.last, blank.high, blank.low = price, max(blank.high, price), min(blank.low or price, price)
-            trade = wire.ExecReport(symbol_enum=self.symbol_enum, symbol=blank.symbol, price=price, size=size)
-            messages.append(replace(trade, side=Side.ASK if action.side == Side.BID else Side.BID))
-        self._levels = {
-            (side, price): (size, orders)
-            for side in (Side.BID, Side.ASK)
-            for price, size, orders in self._flow.book.levels(side)
-        }
-        changed = [level for level in before | self._levels if before.get(level) != self._levels.get(level)]
-        if changed:
-            self.volume = self._flow.book.volume
-            blank.volume = self.volume / SIZE_SCALE
-        return messages + [self._update(*level) for level in changed]
+@dataclass(frozen=True, kw_only=True)
+class BoManners(Manners):
+    numbers_per_symbol: bool = False
+    instrument_letter: bytes = wire.Instrument.LETTER
 
-    def snapshot(self) -> list[wire.LevelUpdate]:
-        return [self._update(*level) for level in self._levels]
 
-    def expected(self) -> Expected:
-        return self._flow.book.expected()._replace(volume=self.volume)
-
-    def _update(self, side: Side, price: int) -> wire.LevelUpdate:
-        size, orders = self._levels.get((side, price), (0, 0))
-        return replace(self._blank, side=side, price=price / PRICE_SCALE, size=size / SIZE_SCALE, orders=orders)
+PROMPT = BoManners()
 
 
 @dataclass
@@ -79,45 +46,54 @@ class Exchange:
 
     users: list[BoFeed]
     listings: dict[int, Listing]
-    violations: list[str]
-    book_servers: tuple[Address, Address] = field(default_factory=lambda: (free_address(), free_address()))
+    venue: "BoVenue"
+    book_servers: tuple[Address, Address]
     sessions: dict[int, BoFeed] = field(default_factory=dict)  # by trading session id, until its logout
     last_session_id: int = 500
     clients: list["Client"] = field(default_factory=list)  # logged on at an FLBS
     down_until: dict[Address, float] = field(default_factory=dict)
     refusals: list[int] = field(default_factory=list)  # reject codes for the next logons
+    refusing: dict[Address | None, tuple[int, float]] = field(default_factory=dict)  # with which code, until when
     cut_snapshot: bool = False
 
 
-class Client(Peer):
+class Client(PacedPeer):
     """A connection to the MDAS, or with `server` to that FLBS."""
 
     def __init__(self, exchange: Exchange, server: Address | None) -> None:
-        super().__init__()
+        super().__init__(exchange.venue.manners)
         self.server = server
         self.user: BoFeed | None = None
         self.subscribed: set[int] = set()
-        self.silent_until = 0.0
-        self.unsent = bytearray()
-        self._exchange = exchange
+        self._exchange, self._venue = exchange, exchange.venue
+        self._numbers: Counter[int] = Counter()
+        self._beat_at = 0.0
         self._order = exchange.users[0].byte_order
         self._received = bytearray()
-        self._session_id = self._seq = self._their_seq = 0
+        self._session_id = self._their_seq = 0
         self._has_instruments = False
 
-    def send(self, message: wire.Logon | wire.Instrument | wire.LevelUpdate | wire.ExecReport, now: float) -> None:
-        self._seq += 1
-        if not self.closing:
-            self.unsent += replace(message, seq=self._seq, sent=int(now * 1e9)).pack(self._order)
+    def send(self, message: Reply, now: float) -> None:
+        self.write(self._encode(message, now), now)
 
     def log_out(self, reject: int, now: float) -> None:
         self.send(wire.Logon(logon_type=wire.LOG_OUT, reject=reject), now)
         self.closing = True
 
     def on_tick(self, now: float) -> None:
-        if now >= self.silent_until or self.closing:
-            self.outgoing += self.unsent
-            self.unsent.clear()
+        if self.user and now - self._beat_at > self.manners.heartbeat_seconds:
+            self._beat_at = now
+            self.write(b"B\0" + wire.HEADER_BYTES.to_bytes(2, self._order), now)  # the real layout is unpublished
+        super().on_tick(now)
+
+    def _encode(self, message: Reply, now: float) -> bytes:
+        manners = self._venue.manners
+        is_market_data = isinstance(message, wire.LevelUpdate | wire.ExecReport)
+        series = getattr(message, "symbol_enum", 0) if is_market_data and manners.numbers_per_symbol else 0
+        self._numbers[series] += 1
+        message.seq, message.sent = self._numbers[series], int(now * 1e9)
+        data = message.pack(self._order)
+        return manners.instrument_letter + data[1:] if isinstance(message, wire.Instrument) else data
 
     def on_data(self, data: bytes, now: float) -> None:
         self._received += data
@@ -130,7 +106,7 @@ class Client(Peer):
             else:
                 violation = self._serve(kind.unpack(message, self._order), now)
             if violation:
-                self._exchange.violations.append(violation)
+                self._venue.violations.append(violation)
                 self.log_out(MALFORMED, now)
 
     def _serve(self, request: Request, now: float) -> str | None:
@@ -145,6 +121,7 @@ class Client(Peer):
         credentials = (self.user.account, int(self.user.key.reveal()), self._session_id)
         if (request.account, request.key, request.session_id) != credentials:
             return "a request with the wrong account, key or trading session id"
+        self._venue.requests += not isinstance(request, wire.Logon)
         if isinstance(request, wire.Subscribe):
             return self._subscribe(request, now)
         if isinstance(request, wire.InstrumentRequest):
@@ -162,6 +139,8 @@ class Client(Peer):
             reject = INVALID_KEY
         elif any(other.user is user and not (other.closed or other.closing) for other in exchange.clients):
             reject = ALREADY_LOGGED_IN
+        elif now < exchange.refusing.get(self.server, (0, 0))[1]:
+            reject = exchange.refusing[self.server][0]
         else:
             reject = exchange.refusals.pop(0) if exchange.refusals else 0
         if user is None or reject:
@@ -184,11 +163,10 @@ class Client(Peer):
     def _list_instruments(self, request: wire.InstrumentRequest, now: float) -> str | None:
         if request.request_type != wire.ALL_INSTRUMENTS:
             return "an instrument request that is not for all"
-        listings = list(self._exchange.listings.values())
+        listings = [listing for listing in self._exchange.listings.values() if now >= listing.unlisted_until]
         for listing in listings:
             part = {listings[0]: wire.FIRST_PART, listings[-1]: wire.LAST_PART}.get(listing, wire.NEXT_PART)
-            named = wire.Instrument(part=part, symbol_enum=listing.symbol_enum, symbol=listing.symbol.encode())
-            self.send(replace(named, tick=CENT / PRICE_SCALE, min_size=1 / SIZE_SCALE, max_size=1000), now)
+            self.send(listing.description(part), now)
         self._has_instruments = True
         return None
 
@@ -200,9 +178,11 @@ class Client(Peer):
             return f"a subscription to symbol enum {request.symbol_enum}, which is unlisted or already subscribed"
         self.subscribed.add(request.symbol_enum)
         levels = exchange.listings[request.symbol_enum].snapshot()
-        for level in levels[: len(levels) // 2] if exchange.cut_snapshot else levels:
-            self.send(level, now)
-        self.closing, exchange.cut_snapshot = exchange.cut_snapshot, False
+        shown = levels[: len(levels) // 2] if exchange.cut_snapshot else levels
+        self.write_snapshot([self._encode(level, now) for level in shown], now)
+        if exchange.cut_snapshot:
+            self.closing, exchange.cut_snapshot = True, False
+            self._venue.on_fault(None, now)
         return None
 
 
@@ -217,14 +197,23 @@ class BoVenue(Venue):
         "already-logged-in": "the FLBS hangs up, and the next logon is refused as a duplicate",
     }
 
-    def __init__(self, feeds: dict[str, BoFeed], plan: Plan) -> None:
+    def __init__(
+        self,
+        feeds: dict[str, BoFeed],
+        plan: Plan,
+        manners: BoManners = PROMPT,
+        new_address: Callable[[], Address] = free_address,
+    ) -> None:
         super().__init__(feeds, plan)
+        self.manners = manners
         self.exchanges: dict[Address, Exchange] = {}
         for address in dict.fromkeys(feed.address for feed in feeds.values()):
             users = [feed for feed in feeds.values() if feed.address == address]
             symbols = dict.fromkeys([*ALWAYS_LISTED, *(symbol for user in users for symbol in user.symbols)])
-            listings = {number: Listing(symbol, number, self.rng) for number, symbol in enumerate(symbols, 1)}
-            self.exchanges[address] = Exchange(users, listings, self.violations)
+            listings = {
+                number: Listing(symbol, number, self.rng, manners.resting) for number, symbol in enumerate(symbols, 1)
+            }
+            self.exchanges[address] = Exchange(users, listings, self, (new_address(), new_address()))
 
     @classmethod
     def demo_config(cls, free_address: Callable[[], Address]) -> str:
@@ -250,32 +239,52 @@ class BoVenue(Venue):
         count = self.due(now)
         for exchange in self.exchanges.values():
             exchange.clients = [client for client in exchange.clients if not client.closed]
+            for listing in exchange.listings.values():
+                if 0 < listing.far_ask_until <= now:
+                    listing.far_ask_until = 0
+                    self.broadcast(exchange, listing, listing.catch_up(now), now)
             for listing in self.rng.choices(list(exchange.listings.values()), k=count):
-                for message in listing.step():
-                    for client in exchange.clients:
-                        if listing.symbol_enum in client.subscribed:
-                            client.send(message, now)
+                self.broadcast(exchange, listing, listing.step(now), now)
+                for client in exchange.clients if now < listing.spoilt_until else ():
+                    self._spoil(client, listing, now)
         return []
+
+    def broadcast(self, exchange: Exchange, listing: Listing, messages: Iterable[Reply], now: float) -> None:
+        for message in messages:
+            if self.on_book:
+                self.on_book(listing.symbol, listing.expected())
+            for client in exchange.clients:
+                if listing.symbol_enum in client.subscribed:
+                    client.send(message, now)
+                    if listing.far_ask_until:
+                        self.on_fault(listing.symbol, client.busy_until)
+
+    def _spoil(self, client: Client, listing: Listing, now: float) -> None:
+        for level in listing.snapshot()[:1] if listing.symbol_enum in client.subscribed else ():
+            client.send(replace(level, size=math.nan), now)
+            self.on_fault(listing.symbol, client.busy_until)
 
     def inject(self, fault: str, now: float, seconds: float | None = None) -> None:
         """On every client of an FLBS. `seconds` is how long, for a fault that lasts."""
-        until = now + (self.rng.uniform(0.01, 0.4) if seconds is None else seconds)
+        seconds = self.rng.uniform(0.01, 0.4) if seconds is None else seconds
         for exchange in self.exchanges.values():
             for client in exchange.clients:
                 match fault:
                     case "flbs-down" if client.server:
-                        exchange.down_until[client.server], client.closing = until, True
+                        exchange.down_until[client.server], client.closing = now + seconds, True
                     case "flbs-silent":
-                        client.silent_until = until
+                        client.hold(seconds, now)
                     case "flbs-logout":
                         client.log_out(0, now)
                     case "flbs-cut-snapshot":
                         exchange.cut_snapshot = client.closing = True
-                    case "flbs-bad-size" if client.subscribed:
-                        for level in exchange.listings[self.rng.choice(sorted(client.subscribed))].snapshot()[:1]:
-                            client.send(replace(level, size=math.nan), now)
+                    case "flbs-bad-size":
+                        if client.subscribed:
+                            self._spoil(client, exchange.listings[self.rng.choice(sorted(client.subscribed))], now)
+                        continue
                     case "flbs-bad-length":
-                        client.unsent += wire.LevelUpdate.LETTER + b"\0\xff\xff"
+                        client.write(wire.LevelUpdate.LETTER + b"\0\xff\xff", now)
                     case "already-logged-in":
                         exchange.refusals.append(ALREADY_LOGGED_IN)
                         client.closing = True
+                self.on_fault(None, max(now + seconds, client.busy_until))

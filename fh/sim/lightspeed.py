@@ -10,12 +10,12 @@ from fh.enums import Kind, Side
 from fh.lightspeed.clock import to_stamp
 from fh.lightspeed.settings import ECNS, LightspeedFeed, split_symbol
 from fh.settings import Address
-from fh.sim.market import Expected, Order, OrderFlow
+from fh.sim.market import Expected, Order, OrderFlow, ReferenceBook
+from fh.sim.pacing import Manners, PacedPeer
 from fh.sim.venue import DEFAULT_SYMBOLS, Peer, Plan, Venue
 from fh.units import to_text
 
-OPENING_STEPS = 200
-HEARTBEAT_SECONDS = 0.2
+PROMPT = Manners(heartbeat_seconds=0.2)
 ANSWER_SECONDS = 5.0
 IMBALANCE_SHARE = 0.01
 SIDES = {Side.BID: "B", Side.ASK: "S", Side.NONE: "X"}
@@ -24,12 +24,15 @@ SIDES = {Side.BID: "B", Side.ASK: "S", Side.NONE: "X"}
 class Listing:
     """One symbol's order flow on one ECN, as lines."""
 
-    def __init__(self, symbol: str, rng: random.Random) -> None:
+    def __init__(self, symbol: str, rng: random.Random, resting: int = PROMPT.resting) -> None:
         self.symbol = symbol
         self.ticker, self.ecn = split_symbol(symbol)
-        self.flow = OrderFlow(rng)
+        self.flow = OrderFlow(rng, resting)
+        self.refused_until = self.ignored_until = self.spoilt_until = 0.0
+        self.down_until = 0.0  # its ECN's line; 0 once it is back
+        self.volumes_at_subscription: set[int] = set()
         self._rng = rng
-        for _ in range(OPENING_STEPS):
+        for _ in range(3 * resting):
             self.flow.step()
 
     def line(self, kind: str, *fields: object) -> str:
@@ -81,58 +84,69 @@ class Engine:
 
     logins: set[tuple[str, ...]]
     listings: dict[str, Listing]
-    violations: list[str]
-    rng: random.Random
+    venue: "LightspeedVenue"
     clients: list["Client"] = field(default_factory=list)  # logged in
     cut_snapshot: bool = False
+    refuses_until: float = 0.0  # every login
+    breaks_next: bool = False  # the next connection gets nothing but errors
 
 
-class Client(Peer):
+class Client(PacedPeer):
     def __init__(self, engine: Engine) -> None:
-        super().__init__()
+        super().__init__(engine.venue.manners)
         self.books: set[str] = set()
         self.imbalances: set[str] = set()
-        self.silent_until = 0.0
-        self.unsent = bytearray()
-        self._engine = engine
+        self._engine, self._venue = engine, engine.venue
+        self._is_broken, engine.breaks_next = engine.breaks_next, False
+        self._unserved: set[str] = set()  # subscribed, and yet to have a snapshot
         self._received = b""
         self._heartbeat: str | None = None  # the one that is still to be answered
         self._beat_at = 0.0
 
-    def send(self, *lines: str) -> None:
-        for line in () if self.closing else lines:
-            self.unsent += line.encode() + self._engine.rng.choice((b"\n", b"\r\n"))
+    def send(self, now: float, *lines: str) -> None:
+        self.write(b"".join(map(self._encode, lines)), now)
+
+    def send_snapshot(self, listing: Listing, now: float) -> None:
+        engine, lines = self._engine, listing.snapshot(to_stamp(now))
+        if listing.symbol in self._unserved:
+            self._unserved.remove(listing.symbol)
+            listing.volumes_at_subscription.add(listing.flow.book.volume)
+        self.write_snapshot([*map(self._encode, lines[: len(lines) // 2] if engine.cut_snapshot else lines)], now)
+        if engine.cut_snapshot:
+            self.closing, engine.cut_snapshot = True, False
+            self._venue.on_fault(None, now)
 
     def on_tick(self, now: float) -> None:
-        if now < self.silent_until and not self.closing:
+        if now < self.busy_until:
             self._beat_at = now
-            return
-        if self._heartbeat is not None:
+        elif self._heartbeat is not None:
             self.closing |= now - self._beat_at > ANSWER_SECONDS
-        elif self in self._engine.clients and now - self._beat_at > HEARTBEAT_SECONDS:
+        elif self in self._engine.clients and now - self._beat_at > self.manners.heartbeat_seconds:
             self._heartbeat, self._beat_at = str(to_stamp(now)), now
-            self.send(f"_H|{self._heartbeat}")
-        self.outgoing += self.unsent
-        self.unsent.clear()
+            self.send(now, f"_H|{self._heartbeat}")
+        super().on_tick(now)
+
+    def _encode(self, line: str) -> bytes:
+        return line.encode() + self._venue.rng.choice((b"\n", b"\r\n"))
 
     def on_data(self, data: bytes, now: float) -> None:
         *lines, self._received = (self._received + data).split(b"\n")
         for line in lines:
             fields = line.removesuffix(b"\r").decode("latin-1").split("|")
             if not self.closing and not self._serve(fields, now):
-                self._engine.violations.append(f"a {fields[0][:2]!r} line that is malformed or out of turn")
-                self.send("&E|Syntax_error")
+                self._venue.violations.append(f"a {fields[0][:2]!r} line that is malformed or out of turn")
+                self.send(now, "&E|Syntax_error")
 
     def _serve(self, fields: list[str], now: float) -> bool:
         """False if the request breaks the protocol."""
         is_known = self in self._engine.clients
         match fields:
             case ["VI", user, password, version] if version and not is_known:
-                if (user, password) in self._engine.logins:
+                if (user, password) in self._engine.logins and now >= self._engine.refuses_until:
                     self._engine.clients.append(self)
-                    self.send("VA|INET|Welcome")
+                    self.send(now, "VA|INET|Welcome")
                 else:
-                    self.send(f"VX|INET|Invalid_login|{user}/{password}")
+                    self.send(now, f"VX|INET|Invalid_login|{user}/{password}")
             case ["_h", theirs, ours] if theirs == self._heartbeat and ours.isdigit():
                 self._heartbeat = None
             case ["SS", ticker, ecn] if is_known and ecn in ECNS and f"{ticker}@{ecn}" not in self.books:
@@ -148,14 +162,15 @@ class Client(Peer):
         return True
 
     def _subscribe(self, symbol: str, now: float) -> None:
-        engine = self._engine
-        if symbol not in engine.listings:
-            self.send("&E|Unknown_symbol")
-            return
-        self.books.add(symbol)
-        lines = engine.listings[symbol].snapshot(to_stamp(now))
-        self.send(*lines[: len(lines) // 2] if engine.cut_snapshot else lines)
-        self.closing, engine.cut_snapshot = engine.cut_snapshot, False
+        self._venue.requests += 1
+        listing = self._engine.listings.get(symbol)
+        if listing is None or now < listing.refused_until or self._is_broken:
+            self.send(now, "&E|Unknown_symbol" + f"_{symbol}" * self._venue.errors_name_symbols)
+        elif now >= listing.ignored_until:
+            self.books.add(symbol)
+            self._unserved.add(symbol)
+            if not listing.down_until:
+                self.send_snapshot(listing, now)
 
 
 class LightspeedVenue(Venue):
@@ -169,15 +184,17 @@ class LightspeedVenue(Venue):
         "ecn-endless-line": "a line goes on far past any real length",
     }
 
-    def __init__(self, feeds: dict[str, LightspeedFeed], plan: Plan) -> None:
+    def __init__(self, feeds: dict[str, LightspeedFeed], plan: Plan, manners: Manners = PROMPT) -> None:
         super().__init__(feeds, plan)
+        self.manners = manners
+        self.errors_name_symbols = False
         self.engines: dict[Address, Engine] = {}
         for feed in feeds.values():
-            engine = self.engines.setdefault(feed.address, Engine(set(), {}, self.violations, self.rng))
+            engine = self.engines.setdefault(feed.address, Engine(set(), {}, self))
             engine.logins.add(tuple(secret.reveal().replace(" ", "_") for secret in (feed.user, feed.password)))
             for symbol in (*feed.symbols, *(f"{ticker}@INET" for ticker in DEFAULT_SYMBOLS)):
                 if symbol not in engine.listings:
-                    engine.listings[symbol] = Listing(symbol, self.rng)
+                    engine.listings[symbol] = Listing(symbol, self.rng, manners.resting)
 
     @classmethod
     def demo_config(cls, free_address: Callable[[], Address]) -> str:
@@ -196,36 +213,71 @@ class LightspeedVenue(Venue):
         return {name: listings[name].flow.book.expected()._replace(volume=None) for name in self.feeds[feed].symbols}
 
     def advance(self, now: float) -> list[tuple[Address, bytes]]:
-        count, stamp = self.due(now), to_stamp(now)
+        count = self.due(now)
         for engine in self.engines.values():
             engine.clients = [client for client in engine.clients if not client.closed]
+            for listing in engine.listings.values():
+                if 0 < listing.down_until <= now:
+                    listing.down_until = 0
+                    for client in _subscribers(engine, listing):
+                        client.send_snapshot(listing, now)
             for listing in self.rng.choices(list(engine.listings.values()), k=count):
-                lines = listing.step(stamp)
-                for client in engine.clients:
-                    if listing.symbol in client.books:
-                        client.send(*lines)
-                    if listing.ecn in client.imbalances and self.rng.random() < IMBALANCE_SHARE:
-                        client.send(listing.imbalance(stamp))
+                self._trade(engine, listing, now)
         return []
+
+    def _trade(self, engine: Engine, listing: Listing, now: float) -> None:
+        stamp, orders = to_stamp(now), listing.flow.book.orders
+        lines = listing.step(stamp)
+        if self.on_book:
+            if len(lines) > 1:  # a replacement, of which the cancellation may be seen alone
+                self.on_book(listing.symbol, ReferenceBook(dict([*orders.items()][:-1])).expected())
+            self.on_book(listing.symbol, listing.flow.book.expected())
+        for client in () if listing.down_until else _subscribers(engine, listing):
+            client.send(now, *lines)
+            if now < listing.spoilt_until:
+                self._strike("ecn-unknown-order", client, listing, now)
+        for client in engine.clients:
+            if listing.ecn in client.imbalances and self.rng.random() < IMBALANCE_SHARE:
+                client.send(now, listing.imbalance(stamp))
 
     def inject(self, fault: str, now: float, seconds: float | None = None) -> None:
         """On every client. `seconds` is how long, for a fault that lasts."""
-        stamp = to_stamp(now)
         for engine in self.engines.values():
             for client in engine.clients:
-                listing = engine.listings[self.rng.choice(sorted(client.books))] if client.books else None
                 match fault:
                     case "ecn-hang-up":
                         client.closing = True
                     case "ecn-silent":
-                        client.silent_until = now + (seconds or self.rng.uniform(0.01, 0.4))
+                        client.hold(seconds or self.rng.uniform(0.01, 0.4), now)
                     case "ecn-cut-snapshot":
                         engine.cut_snapshot = client.closing = True
-                    case "ecn-clear" if listing:
-                        client.send(listing.line("EC"), *listing.snapshot(stamp))
-                    case "ecn-malformed" if listing:
-                        client.send(listing.line("EA", "B", "Z1", 100, "1.2.3", stamp))
-                    case "ecn-unknown-order" if listing:
-                        client.send(listing.line("EX", "B", "Z1", 100, stamp))
                     case "ecn-endless-line":
-                        client.unsent += b"9" * 10_000
+                        client.write(b"9" * 10_000, now)
+                    case _:
+                        if client.books:
+                            self._strike(fault, client, engine.listings[self.rng.choice(sorted(client.books))], now)
+                        continue
+                self.on_fault(None, max(now, client.busy_until))
+
+    def take_line_down(self, engine: Engine, listing: Listing, now: float, seconds: float) -> None:
+        """The ECN trades on, unseen."""
+        listing.down_until = now + seconds
+        self.on_fault(listing.symbol, listing.down_until)
+        for client in _subscribers(engine, listing):
+            client.send(now, listing.line("EC"))
+            self.on_fault(listing.symbol, client.busy_until)
+
+    def _strike(self, fault: str, client: Client, listing: Listing, now: float) -> None:
+        stamp = to_stamp(now)
+        match fault:
+            case "ecn-clear" if not listing.down_until:
+                client.send(now, listing.line("EC"), *listing.snapshot(stamp))
+            case "ecn-malformed":
+                client.send(now, listing.line("EA", "B", "Z1", 100, "1.2.3", stamp))
+            case "ecn-unknown-order":
+                client.send(now, listing.line("EX", "B", "Z1", 100, stamp))
+        self.on_fault(listing.symbol, client.busy_until)
+
+
+def _subscribers(engine: Engine, listing: Listing) -> list[Client]:
+    return [client for client in engine.clients if listing.symbol in client.books]

@@ -70,6 +70,7 @@ class SessionSimulation:
         self.symbols: Sequence[str] = settings.symbols
         self.counts: Counter[str] = Counter()
         self.live_since: dict[str, float] = {}
+        self.reasons: dict[str, Reason] = {}  # of the books that are not live
         self.faulty_until: dict[str | None, float] = defaultdict(float)  # by symbol; None is for all
         self.network = Network(rng, venue.listeners())
         self.segment = Segment.private(settings.layout())
@@ -175,8 +176,8 @@ class SessionSimulation:
         self.wires = []
         for number, session in enumerate(sessions):
             policy = LoginPolicy(self._policies.get(number, b""), partial(self._policies.__setitem__, number))
-            self.wires.append(Wire(Lifecycle(session, policy), self.network, self._check))
-        self._check()
+            self.wires.append(Wire(Lifecycle(session, policy), self.network, self.check))
+        self.check()
 
     # Checks
 
@@ -187,10 +188,14 @@ class SessionSimulation:
         self._header_generation = self.segment.header["generation"]
         self.live_since.clear()
 
+    def was_empty(self, symbol: str) -> bool:
+        """At any time since its last live image."""
+        return ([], []) in self._history[symbol]
+
     def _remember(self, symbol: str, book: Expected) -> None:
         self._history[symbol].append((book.bids[: self._depth], book.asks[: self._depth]))
 
-    def _check(self) -> None:
+    def check(self) -> None:
         if self._header_generation[0] != self._generation:  # a renewal: every instrument has a new number
             self.counts["renewals"] += 1
             self._attach()
@@ -210,9 +215,11 @@ class SessionSimulation:
     def _check_state(self, symbol: str, state: int, code: int) -> None:
         if state == State.LIVE:
             self.live_since.setdefault(symbol, self.now)
+            self.reasons.pop(symbol, None)
             return
         if (reason := Reason(code)) in (Reason.NONE, Reason.UNKNOWN):
             raise WrongBook(f"{symbol} is not live, and has no reason")
+        self.reasons[symbol] = reason
         if symbol in self.live_since:
             if not self.is_excused(symbol, reason):
                 raise WrongBook(f"{symbol} left live with no fault of its own: {reason.name.lower()}")

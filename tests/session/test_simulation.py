@@ -1,0 +1,78 @@
+"""BO and Lightspeed under the seeded simulation, and that it fails when a fix is undone."""
+
+import pytest
+
+from fh.bo.session import BoSession
+from fh.enums import Reason
+from fh.lightspeed.session import LightspeedSession
+from fh.retry.backoff import Schedule
+from fh.retry.logins import LoginPolicy
+from fh.session import reconnecting
+from fh.session.protocol import SessionError
+from tools.simulation import WrongBook, bo, lightspeed
+
+
+def nothing(*_):
+    pass
+
+
+def end_the_connection(_session, _instrument, reason, why):
+    raise SessionError(why, reason=reason)
+
+
+def take_silence_for_empty(session, now):
+    for instrument in session._snapshots.take_finished(now, True):
+        session.publisher.set_live(instrument)
+
+
+def give_no_reason(session, instrument, _reason, why):
+    reconnecting.ReconnectingSession.on_doubt(session, instrument, Reason.NONE, why)
+
+
+def heed_only_new_listings(session, symbol, before, on_change=BoSession._on_listing_changed):
+    if before is None:
+        on_change(session, symbol, before)
+
+
+class Forgetful(set):
+    add = nothing
+
+
+def forget_subscriptions(session, now, on_connect=LightspeedSession.on_connect):
+    session._served = Forgetful()
+    on_connect(session, now)
+
+
+# Each with a seed that shows it. If a change to the simulation moves that, the search goes on from there.
+UNDONE = {
+    "missed trades leave no mark": (lightspeed, 0, LightspeedSession, "on_connect", forget_subscriptions, "missed"),
+    "a slow book is taken for empty": (bo, 0, BoSession, "_finish_snapshots", take_silence_for_empty, "as live"),
+    "a price is left out": (bo, 0, BoSession, "on_unfit_level", nothing, "as live"),
+    "a new tick is dropped": (bo, 0, BoSession, "_on_listing_changed", heed_only_new_listings, "old tick"),
+    "a refused login is for ever": (lightspeed, 0, LoginPolicy, "logged_in", nothing, "not healed"),
+    "a refused symbol is for ever": (lightspeed, 0, LightspeedSession, "retry", nothing, "not healed"),
+    "an unlisted symbol is for ever": (bo, 0, BoSession, "retry", nothing, "not healed"),
+    "one book takes the others": (lightspeed, 0, LightspeedSession, "on_doubt", end_the_connection, "no fault of its"),
+    "a bad book loops": (lightspeed, 0, Schedule, "wait", lambda *_: 0.1, "in a minute"),
+    "a book has no reason": (bo, 0, BoSession, "on_doubt", give_no_reason, "no reason"),
+}
+
+
+@pytest.mark.parametrize("source", [bo, lightspeed], ids=["bo", "lightspeed"])
+def test_every_check_holds_under_seeded_manners_and_faults(source):
+    assert sum(source.run(seed)["live_images"] for seed in range(60)) > 300
+
+
+@pytest.mark.parametrize("source", [bo, lightspeed], ids=["bo", "lightspeed"])
+def test_a_seed_replays_exactly(source):
+    assert source.run(7) == source.run(7)
+
+
+@pytest.mark.parametrize("name", UNDONE)
+def test_the_simulation_fails_when_a_fix_is_undone(name, monkeypatch):
+    source, first, owner, method, undone, complaint = UNDONE[name]
+    monkeypatch.setattr(owner, method, undone)
+    with pytest.raises(WrongBook, match=complaint):
+        for seed in range(first, first + 300):
+            source.run(seed)
+    print("SEED", name, seed)
