@@ -1,10 +1,7 @@
 """A named POSIX segment with one writer, who is whoever holds the kernel's lock on it."""
 
-import errno
-import fcntl
 import grp
 import os
-import struct
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
@@ -12,26 +9,15 @@ from typing import Self
 import numpy as np
 import posix_ipc
 
-from ringbuf import life
+from ringbuf import files, life, locks
+from ringbuf.errors import SegmentBusy, SegmentError, SegmentMissing
+from ringbuf.files import DIRECTORY, names, remove
 from ringbuf.layout import ENTRY, HEADER, MAGIC, Layout, Shape
 from ringbuf.mapping import map_file, map_over
 
-DIRECTORY = Path("/dev/shm")
-MODE = 0o640
+__all__ = ["DIRECTORY", "Segment", "SegmentBusy", "SegmentError", "SegmentMissing", "names", "remove"]
+
 MAX_DESCRIPTION_BYTES = 1 << 20
-_FLOCK = struct.Struct("hhqqi4x")
-
-
-class SegmentError(Exception):
-    """A segment cannot be made or opened; the message says why."""
-
-
-class SegmentMissing(SegmentError):
-    """There is no such segment, or its writer has not finished making it."""
-
-
-class SegmentBusy(SegmentError):
-    """Another writer is alive."""
 
 
 class Segment:
@@ -49,21 +35,40 @@ class Segment:
         self.header = self._bytes[: HEADER.itemsize].view(HEADER)
 
     @classmethod
-    def create(cls, name: str, layout: Layout) -> Self:
-        """Become the writer. A dead writer's segment is kept, contents and all, if its layout is the same."""
-        fd = _lock(name)
-        try:
-            if os.fstat(fd).st_size and not _holds(fd, name, layout):
-                # Readers may have it mapped, so it is replaced and never resized.
-                posix_ipc.unlink_shared_memory(name)
-                fd, old = _lock(name), fd
-                os.close(old)
-            os.fchmod(fd, MODE)
-            _reserve(fd, name, layout.size)
-        except BaseException:
-            os.close(fd)
-            raise
-        return cls(name, fd, layout, writable=True, populate=True)._stamp()
+    def create(cls, name: str, layout: Layout, *, carry: tuple[str, ...] = ()) -> Self:
+        """Become the writer. A dead writer's segment is kept, contents and all, if its layout is the same.
+
+        If a reader has locked it, it is replaced all the same, and only the regions in `carry` are kept.
+        """
+        while True:
+            fd, is_ours = files.claim(name)
+            with os.fdopen(fd, "rb", buffering=0):
+                size = os.fstat(fd).st_size
+                is_same = _holds(fd, name, layout)
+                if is_ours and (is_same or not size):
+                    try:
+                        files.reserve(fd, name, layout.size)
+                    except SegmentError:
+                        files.unlink(name)
+                        raise
+                    return cls(name, os.dup(fd), layout, writable=True, populate=True)._stamp()
+                if 0 < layout.size - files.free_bytes() <= size:
+                    files.unlink(name)  # there is room only in its place
+                elif segment := cls._replace(name, fd, layout, carry if is_same else ()):
+                    return segment
+
+    @classmethod
+    def _replace(cls, name: str, old: int, layout: Layout, carry: tuple[str, ...]) -> Self | None:
+        """Readers may have the old file mapped, so it is never resized. None if another writer was quicker."""
+        fd = files.open_draft(name, layout.size)
+        if not os.fstat(old).st_nlink:
+            files.discard_draft(name, fd)
+            return None
+        for region in carry:
+            os.pwrite(fd, os.pread(old, layout.regions[region].size, layout.offset(region)), layout.offset(region))
+        segment = cls(name, fd, layout, writable=True, populate=True)._stamp()
+        files.install_draft(name)
+        return segment
 
     @classmethod
     def private(cls, layout: Layout) -> Self:
@@ -71,10 +76,13 @@ class Segment:
         return cls("", _nameless(layout), layout, writable=True, populate=False)._stamp()
 
     @classmethod
-    def open(cls, name: str, version: int, *, populate: bool = True) -> Self:
-        """Map read-only. `populate` takes every page fault now instead of during reads."""
+    def open(cls, name: str, version: int, *, populate: bool = True, writable: bool = False) -> Self:
+        """`populate` takes every page fault now instead of during reads.
+
+        `writable` takes no lock: it is for a region that the segment's writer leaves to another process.
+        """
         try:
-            fd = posix_ipc.SharedMemory(name, read_only=True).fd
+            fd = posix_ipc.SharedMemory(name, read_only=not writable).fd
         except posix_ipc.ExistentialError:
             raise SegmentMissing(f"there is no segment {name}") from None
         except posix_ipc.PermissionsError:
@@ -85,7 +93,7 @@ class Segment:
         except BaseException:
             os.close(fd)
             raise
-        return cls(name, fd, layout, writable=False, populate=populate)
+        return cls(name, fd, layout, writable=writable, populate=populate)
 
     def _stamp(self) -> Self:
         layout = self.layout
@@ -114,16 +122,7 @@ class Segment:
 
         Readers of the old file see a clean stop, and then find the `replacement`.
         """
-        draft = f"{self.name}.next"
-        fd = _lock(draft) if self.name else _nameless(self.layout)
-        if self.name:
-            try:
-                os.ftruncate(fd, 0)
-                os.fchmod(fd, MODE)
-                _reserve(fd, draft, self.layout.size)
-            except BaseException:
-                os.close(fd)
-                raise
+        fd = files.open_draft(self.name, self.layout.size) if self.name else _nameless(self.layout)
         held_life = self._holds_life
         self._release_life()
         header = self.header.copy()
@@ -132,7 +131,7 @@ class Segment:
         for name, records in contents.items():
             os.pwrite(fd, records.tobytes(), self.layout.offset(name))
         if self.name:
-            (DIRECTORY / draft).replace(DIRECTORY / self.name)
+            files.install_draft(self.name)
         self.header["heartbeat"] = 0
         self.close()
         self._file = os.fdopen(fd, "rb", buffering=0)
@@ -172,8 +171,7 @@ class Segment:
     @property
     def has_writer(self) -> bool:
         """Whether a process holds the lock. It may still be frozen: the heartbeat tells that."""
-        asked = _FLOCK.pack(fcntl.F_RDLCK, os.SEEK_SET, 0, 0, 0)
-        return self._writable or _FLOCK.unpack(fcntl.fcntl(self._file, fcntl.F_OFD_GETLK, asked))[0] != fcntl.F_UNLCK
+        return self._writable or locks.is_held_exclusively(self._file.fileno())
 
     @property
     def unlinked(self) -> bool:
@@ -183,7 +181,7 @@ class Segment:
         self._release_life()
         if self._writable and not self._file.closed:
             # The mapping shares the open file, so closing alone would keep the lock.
-            fcntl.fcntl(self._file, fcntl.F_OFD_SETLK, _FLOCK.pack(fcntl.F_UNLCK, os.SEEK_SET, 0, 0, 0))
+            locks.release(self._file.fileno())
         self._file.close()
 
     def __enter__(self) -> Self:
@@ -197,65 +195,11 @@ class Segment:
         self._file.close()
 
 
-def names(prefix: str) -> list[str]:
-    return sorted(path.name for path in DIRECTORY.iterdir() if path.name.startswith(prefix))
-
-
-def remove(name: str) -> None:
-    """Unlink a segment, unless its writer is alive."""
-    with suppress(SegmentError):
-        fd = _lock(name)
-        posix_ipc.unlink_shared_memory(name)
-        os.close(fd)
-
-
 def _nameless(layout: Layout) -> int:
     fd = os.memfd_create("ringbuf")
     os.ftruncate(fd, layout.size)
-    _try_lock(fd)
+    locks.try_exclusive(fd)
     return fd
-
-
-def _try_lock(fd: int) -> bool:
-    try:
-        fcntl.fcntl(fd, fcntl.F_OFD_SETLK, _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0))
-    except (BlockingIOError, PermissionError):
-        return False
-    return True
-
-
-def _lock(name: str) -> int:
-    """Open or create the name, and lock what it then refers to."""
-    foreign = SegmentError(f"{DIRECTORY / name} belongs to another user: remove it, or choose another name")
-    while True:
-        try:
-            fd: int = posix_ipc.SharedMemory(name, posix_ipc.O_CREAT, MODE).fd
-        except posix_ipc.PermissionsError:
-            raise foreign from None
-        locked, status = _try_lock(fd), os.fstat(fd)
-        if locked and status.st_nlink and status.st_uid == os.geteuid():
-            return fd
-        pid = _read_header(fd)["pid"]
-        os.close(fd)
-        if not locked:
-            raise SegmentBusy(f"{name} already has a writer (pid {pid})")
-        if status.st_nlink:
-            raise foreign
-
-
-def _reserve(fd: int, name: str, size: int) -> None:
-    """Take the pages now: a sparse segment on a full file system would end in SIGBUS."""
-    try:
-        os.posix_fallocate(fd, 0, size)
-    except OSError as error:
-        posix_ipc.unlink_shared_memory(name)
-        if error.errno not in (errno.ENOSPC, errno.ENOMEM, errno.EFBIG):
-            raise
-        space = os.statvfs(DIRECTORY)
-        raise SegmentError(
-            f"{name} needs {round(size / 2**20 + 0.5)} MiB and {DIRECTORY} has "
-            f"{space.f_bavail * space.f_frsize >> 20} MiB free: enlarge it, or lower the capacities"
-        ) from None
 
 
 def _holds(fd: int, name: str, layout: Layout) -> bool:
@@ -265,12 +209,8 @@ def _holds(fd: int, name: str, layout: Layout) -> bool:
         return False
 
 
-def _read_header(fd: int) -> np.void:
-    return np.frombuffer(os.pread(fd, HEADER.itemsize, 0).ljust(HEADER.itemsize, b"\0"), HEADER)[0]
-
-
 def _read_layout(fd: int, name: str, version: int) -> Layout:
-    header = _read_header(fd)
+    header = files.read_header(fd)
     if header["magic"] == 0:
         raise SegmentMissing(f"{name} is still being made")
     if header["magic"] != MAGIC:

@@ -15,7 +15,7 @@ POLICY = np.dtype([("json", "S65528")])
 class RetryStore:
     def __init__(self, name: str) -> None:
         layout = Layout(FORMAT_VERSION, {"policies": Region(Shape.TABLE, POLICY, MAX_SESSIONS)})
-        self._segment = Segment.create(name, layout)
+        self._segment = Segment.create(name, layout, carry=("policies",))
         self._rows = Table(self._segment, "policies")
 
     def policy(self, session: int) -> LoginPolicy:

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 
+from ringbuf import locks
 from ringbuf import segment as segments
 from ringbuf.layout import Layout, Region, Shape
 from ringbuf.segment import DIRECTORY, Segment, SegmentBusy, SegmentError, SegmentMissing
@@ -128,3 +129,23 @@ def test_a_readers_exit_removes_nothing(path):
     with Segment.create(path.name, numbers()) as writer:
         result = subprocess.run([sys.executable, "-c", script, path.name], capture_output=True)
         assert (result.returncode, result.stderr, writer.unlinked) == (0, b"", False)
+
+
+@pytest.mark.parametrize("locked", ["", ".~next"])
+def test_a_readers_lock_keeps_no_writer_out(path, locked):
+    with Segment.create(path.name, numbers()) as first:
+        first.region("numbers")["value"] = 7
+    reader = Segment.open(path.name, 1)
+    path.with_name(path.name + locked).touch()
+    with path.open("rb") as one, path.with_name(path.name + locked).open("rb") as other:
+        assert locks.try_shared(one.fileno()) and locks.try_shared(other.fileno())
+        assert not reader.has_writer
+        with Segment.create(path.name, numbers(), carry=("numbers",)):
+            heir = reader.replacement()
+            assert (heir.has_writer, heir.region("numbers")["value"].tolist()) == (True, [7] * 4)
+            with pytest.raises(SegmentBusy):
+                Segment.create(path.name, numbers())
+    with path.open("rb") as file:
+        assert locks.try_shared(file.fileno())
+        segments.remove(path.name)
+    assert segments.names(path.name) == []
