@@ -10,12 +10,13 @@ from ringbuf.layout import Layout, Region, Shape
 
 FORMAT_VERSION = 1
 MAX_CHANNELS = 256
-ADDED_REGIONS = ("reasons", "reason_counts")  # which a writer of the first release lacks
+ADDED_REGIONS = ("reasons", "reason_counts", "start_failure")  # which a writer of the first release lacks
 PREFIX = "fh."
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 NAME_RULE = "a name is 1 to 64 letters, digits, _ and -, and starts with a letter or digit"
 
 PROCESS = np.dtype([("feed", "S64"), ("role", "S16"), ("pid", "u8"), ("restarts", "u8")])
+RELOAD = np.dtype([("began_at", "i8"), ("status", "i8"), ("error", "S1000")])  # the outcome of the last one
 
 
 def instance_segment(instance: str) -> str:
@@ -30,9 +31,12 @@ def retry_segment(instance: str, feed: str, role: str) -> str:
     return f"{PREFIX}{instance}.{feed}.{role}"
 
 
-def instance_layout(feeds: list[str], processes: int) -> Layout:
+def instance_layout(feeds: list[str], processes: int, *, reloads: bool = False, **facts: int) -> Layout:
     """The supervisor's segment. Its heartbeat is non-zero once readers may attach."""
-    return Layout(FORMAT_VERSION, {"processes": Region(Shape.ARRAY, PROCESS, processes)}, {"feeds": feeds})
+    regions = {"processes": Region(Shape.ARRAY, PROCESS, processes)}
+    if reloads:
+        regions["reload"] = Region(Shape.TABLE, RELOAD, 1)
+    return Layout(FORMAT_VERSION, regions, {"feeds": feeds, **facts})
 
 
 def feed_layout(*, source: str, depth: int, instruments: int, events: int, updates: int) -> Layout:
@@ -50,6 +54,7 @@ def feed_layout(*, source: str, depth: int, instruments: int, events: int, updat
         "events": Region(Shape.RING, records.EVENT, _power_of_two(events)),
         "reasons": Region(Shape.ARRAY, records.REASON, instruments),
         "reason_counts": Region(Shape.ARRAY, records.REASON_COUNT, 256),
+        "start_failure": Region(Shape.TABLE, records.NOTICE, 1),  # the one region that the supervisor writes
     }
     return Layout(FORMAT_VERSION, regions, {"source": source, "depth": depth})
 

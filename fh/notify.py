@@ -5,6 +5,8 @@ import socket
 import time
 from contextlib import suppress
 
+EXTEND_SECONDS = 30
+
 
 class Notifier:
     def __init__(self) -> None:
@@ -12,7 +14,7 @@ class Notifier:
         address = os.environ.pop("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
         self._interval = int(os.environ.pop("WATCHDOG_USEC", "0")) / 4e6
-        self._patted_at = 0.0
+        self._patted_at = self._extended_at = 0.0
 
     def send(self, *lines: str) -> None:
         if self._address:
@@ -23,3 +25,9 @@ class Notifier:
         if self._interval and time.monotonic() - self._patted_at >= self._interval:
             self._patted_at = time.monotonic()
             self.send("WATCHDOG=1")
+
+    def extend_start(self) -> None:
+        """Call often while starting, so that a slow start is not timed out."""
+        if time.monotonic() - self._extended_at >= EXTEND_SECONDS / 4:
+            self._extended_at = time.monotonic()
+            self.send(f"EXTEND_TIMEOUT_USEC={EXTEND_SECONDS * 10**6}")

@@ -13,6 +13,7 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from enum import IntEnum
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -32,6 +33,11 @@ MCL_CURRENT_AND_FUTURE = 3
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
+class Sign(IntEnum):
+    PULSE = 1
+    SETTINGS_APPLIED = 2
+
+
 class SupervisorGone(Exception):
     """It has died, and the kernel is about to kill us too."""
 
@@ -49,11 +55,11 @@ class Job:
 class Worker:
     """What a role's function is given. It runs until `stopping`, and calls `attend` when `controls` are readable.
 
-    To the supervisor it sends None as a pulse, or the text of the error that ends it. From it come new settings.
+    To the supervisor it sends a `Sign`, or the text of the error that ends it. From it come new settings.
     """
 
     def __init__(self, job: Job, supervisor: Connection) -> None:
-        self.settings = job.settings
+        self.settings = self._applied = job.settings
         self.link = None if job.link_fd is None else socket.socket(fileno=job.link_fd)
         self._job = job
         self._supervisor = supervisor
@@ -70,13 +76,20 @@ class Worker:
         while self._supervisor.poll():
             self.settings = _receive(self._supervisor)
 
+    def confirm_settings(self) -> None:
+        """Say that `settings` are in force. A writer that cannot take new ones as it runs returns instead."""
+        if self._applied is not self.settings:
+            self._applied = self.settings
+            with suppress(ConnectionError):
+                self._supervisor.send(Sign.SETTINGS_APPLIED.value)
+
     def pulse(self) -> None:
         """Show that the process is not frozen. A writer's heartbeat does this for it."""
         if time.monotonic() - self._pulsed_at >= PULSE_SECONDS:
             self._pulsed_at = time.monotonic()
             os.set_blocking(self._supervisor.fileno(), False)
             try:
-                self._supervisor.send(None)
+                self._supervisor.send(Sign.PULSE.value)
             except (BlockingIOError, ConnectionError):
                 pass  # the supervisor is the one that is frozen, or dead
             finally:

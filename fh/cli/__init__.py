@@ -24,6 +24,7 @@ app = typer.Typer(
 COMMANDS = (
     demo.demo,
     run.run,
+    run.reload,
     run.check,
     monitor.doctor,
     top.top,

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Self
 
 from fh.errors import Error, NotRunning
@@ -78,6 +79,7 @@ def _open(name: str, *, populate: bool) -> Market:
     """Raises SegmentMissing for what waiting may mend."""
     try:
         with open_instance(name) as instance:
+            _check_clock(name, instance)
             feeds = instance.layout.facts["feeds"]
         opened = {feed: Segment.open(feed_segment(name, feed), FORMAT_VERSION, populate=populate) for feed in feeds}
     except SegmentMissing:
@@ -85,6 +87,22 @@ def _open(name: str, *, populate: bool) -> Market:
     except SegmentError as error:
         raise Error(str(error)) from None
     return Market(name, {feed: Feed(feed, segment) for feed, segment in opened.items()})
+
+
+def _check_clock(name: str, instance: Segment) -> None:
+    """Heartbeats mean nothing on another clock. The first release states no offset, but its heartbeat may show one."""
+    ours = monotonic_offset()
+    is_ahead = int(instance.header["heartbeat"][0]) > time.monotonic_ns()
+    if is_ahead or instance.layout.facts.get("monotonic_offset", ours) != ours:
+        raise Error(f"{name} runs on another monotonic clock than this process: run both in one time namespace")
+
+
+def monotonic_offset() -> int:
+    """How many nanoseconds this process's time namespace adds to the host's monotonic clock."""
+    with suppress(OSError):
+        _, seconds, nanoseconds, *_ = Path("/proc/self/timens_offsets").read_text().split()
+        return int(seconds) * 10**9 + int(nanoseconds)
+    return 0
 
 
 def open_instance(name: str) -> Segment:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from fh.enums import Reason, State
 from fh.reader.mapping import Mapping
+from fh.units import printable
 from ringbuf.layout import OWNER_DIED
+from ringbuf.table import Table
 
 PROGRESS_NS = 1_000_000_000  # a writer that worked this recently is busy, and not frozen
 REASON_BITS = 0xFF
@@ -20,6 +22,8 @@ def of_writer(mapping: Mapping) -> Why:
     """NONE if it is alive and up to date."""
     if mapping.alive:
         return Why(Reason.NONE, 0)
+    if start_failure(mapping):
+        return Why(Reason.START_FAILED, 0)
     header, has_writer = mapping.segment.header[0], mapping.segment.has_writer
     heartbeat, now = int(header["heartbeat"]), time.monotonic_ns()
     if heartbeat == 0:
@@ -28,6 +32,13 @@ def of_writer(mapping: Mapping) -> Why:
     if header["life"] & OWNER_DIED or not has_writer:
         return Why(Reason.WRITER_DIED, since)
     return Why(Reason.OVERLOADED if 0 <= now - int(header["progress"]) < PROGRESS_NS else Reason.WRITER_FROZEN, since)
+
+
+def start_failure(mapping: Mapping) -> str:
+    """Why one of the feed's processes cannot start, if that is so."""
+    segment = mapping.segment
+    row = Table(segment, "start_failure").read(0) if "start_failure" in segment.layout.regions else None
+    return "" if row is None else printable(row["text"])
 
 
 def of_book(mapping: Mapping, instrument: int, state: int) -> Why:

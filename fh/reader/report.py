@@ -69,6 +69,7 @@ def feed_report(feed: Feed) -> dict[str, Any]:
     silent = [line["address"] for channel in channels for line in channel["lines"].values() if line["silent"]]
     notice = Table(segment, "notice").read(0)
     problems = [] if notice is None else [printable(line) for line in notice["text"].splitlines()]
+    problems += filter(None, [reasons.start_failure(mapping)])
     problems += [f"line {address} is silent while its pair is heard: `fh doctor` may say why" for address in silent]
     if channels and counters["unknown_books"] and not (counters["connections"] or counters["instruments"]):
         problems.append("the symbols were described before this feed started, and it has no book server to ask")

@@ -167,6 +167,7 @@ def run_feed(worker: Worker, session: FeedSession, *others: Session) -> None:
     def attend() -> None:
         worker.attend()
         session.set_symbols(worker.settings.symbols)
+        worker.confirm_settings()
 
     store = worker.open_retry_store()
     worker.settle()

@@ -1,5 +1,6 @@
 """One supervised process, through all of its restarts."""
 
+import dataclasses
 import logging
 import os
 import signal
@@ -8,11 +9,13 @@ import sys
 from contextlib import suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
+from typing import NamedTuple
 
 import psutil
 
 from fh.retry.backoff import Backoff
-from fh.worker import Job
+from fh.settings import FeedSettings
+from fh.worker import Job, Sign
 
 log = logging.getLogger(__name__)
 
@@ -23,13 +26,20 @@ STABLE_SECONDS = 30.0
 START_ATTEMPTS = 3
 
 
+class Failure(NamedTuple):
+    status: int
+    cause: str
+
+
 class Child:
     def __init__(self, job: Job) -> None:
         self.job = job
         self.label = f"{job.feed}/{job.role}"
         self.restarts = 0
         self.has_pulsed = False
-        self.failure: tuple[int, str] | None = None  # the exit status and message of a refusal to start
+        self.failure: Failure | None = None  # why it cannot start, until it has
+        self._settings = job.settings  # those that the process was started with, or has since confirmed
+        self._failed_starts = 0
         self._process: subprocess.Popen[bytes] | None = None
         self._pipe: Connection | None = None
         self._backoff = Backoff(0.1, 30)
@@ -41,8 +51,18 @@ class Child:
     def pid(self) -> int:
         return self._process.pid if self._process else 0
 
+    @property
+    def is_up_to_date(self) -> bool:
+        return self.has_pulsed and self._settings is self.job.settings
+
+    def reconfigure(self, settings: FeedSettings) -> None:
+        self.job = dataclasses.replace(self.job, settings=settings)
+        self._send(settings)
+
     def pulsed(self, now: float) -> None:
-        self.has_pulsed = True
+        if self._process is None:
+            return
+        self.has_pulsed, self.failure, self._failed_starts = True, None, 0
         self._deadline, self._cpu_deadline = now + FROZEN_SECONDS, None
 
     def excuse(self, seconds: float) -> None:
@@ -64,7 +84,7 @@ class Child:
             self._message = "it was frozen, and has been killed"
             self._process.kill()
 
-    def send(self, message: object) -> None:
+    def _send(self, message: object) -> None:
         if self._pipe is not None:
             with suppress(OSError):  # it has died, and `tend` will see to that
                 self._pipe.send(message)
@@ -94,7 +114,8 @@ class Child:
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # numpy would start a thread for each core
                 process_group=0,  # a terminal's Ctrl-C is ours to pass on
             )
-        self.send(self.job)
+        self._send(self.job)
+        self._settings = self.job.settings
         self.has_pulsed = False
         self._message = ""
         self._started_at, self._deadline = now, now + START_SECONDS
@@ -109,28 +130,31 @@ class Child:
         except psutil.Error:
             return False
         if self._cpu_deadline is None:
-            self._cpu_deadline = used + FROZEN_SECONDS
+            self._cpu_deadline = used + (FROZEN_SECONDS if self.has_pulsed else START_SECONDS)
         return is_runnable and used < self._cpu_deadline
 
     def _listen(self, now: float) -> None:
         with suppress(EOFError, OSError):
             while self._pipe is not None and self._pipe.poll():
                 message = self._pipe.recv()
-                if message is None:
+                if message == Sign.PULSE:
                     self.pulsed(now)
+                elif message == Sign.SETTINGS_APPLIED:
+                    self._settings = self.job.settings
                 else:
                     self._message = message
 
     def _bury(self, status: int, now: float) -> None:
         cause = self._message or _describe_exit(status)
-        if status > 0:
-            self.failure = (status, f"{self.job.feed}: {cause}")
-        elif self.restarts >= START_ATTEMPTS - 1:
-            self.failure = (
-                status,
-                f"{self.job.feed} keeps dying as it starts ({cause}): is there enough memory?",
-            )
-        if now - self._started_at > STABLE_SECONDS:
+        is_young = now - self._started_at <= STABLE_SECONDS
+        self._failed_starts += not self.has_pulsed
+        # Some faults, such as a port in use, show only once a server has said which lines there are.
+        has_given_up = status > 0 and bool(self._message) and is_young
+        if has_given_up or (not self.has_pulsed and (status > 0 or self._message)):
+            self.failure = Failure(status, cause)
+        elif self._failed_starts >= START_ATTEMPTS:
+            self.failure = Failure(status, f"it keeps dying as it starts ({cause}): is there enough memory?")
+        if self.has_pulsed and not is_young:
             self._backoff.reset()
         if self._pipe is not None:
             self._pipe.close()

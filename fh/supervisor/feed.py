@@ -6,15 +6,20 @@ import socket
 from contextlib import ExitStack, suppress
 
 from fh import layout
+from fh.reader import reasons
 from fh.reader.feed import Feed
 from fh.settings import FeedSettings
 from fh.supervisor.child import Child
 from fh.supervisor.watch import Watch
+from fh.units import printable
 from fh.worker import Job
 from ringbuf.ring import RingReader
 from ringbuf.segment import Segment, SegmentError
+from ringbuf.table import Table
 
 log = logging.getLogger(__name__)
+
+MAX_CAUSE_LENGTH = 1000
 
 
 class _Vitals:
@@ -44,6 +49,10 @@ class FeedProcesses:
     def __init__(self, instance: str, name: str, settings: FeedSettings, resources: ExitStack) -> None:
         self.name = name
         self._segment_name = layout.feed_segment(instance, name)
+        self._layout = settings.layout()
+        self._placeholder = layout.feed_layout(
+            source=settings.source, depth=settings.capacities.depth, instruments=1, events=1, updates=1
+        )
         self._vitals: _Vitals | None = None
         self._watch = Watch()
         links: list[int | None] = [None]
@@ -55,30 +64,58 @@ class FeedProcesses:
             Child(Job(instance, name, role, settings, os.getpid(), link))
             for role, link in zip(settings.roles(), links, strict=True)
         ]
-        self._writer = self.children[0]
+        self.writer = self.children[0]
+
+    @property
+    def is_starting(self) -> bool:
+        """Whether a process has yet to run or to fail."""
+        return not all(child.has_pulsed or child.failure for child in self.children)
 
     def tend(self, now: float) -> None:
         if self._vitals is None or self._vitals.segment.unlinked:
             self._follow(now)
         else:
-            self._vitals.report_to(self._writer, now)
+            self._vitals.report_to(self.writer, now)
         for child in self.children:
             child.tend(now)
+
+    def show_failure(self) -> None:
+        """Keep the cause in the feed's segment. Readers open every feed's, so one that has none gets a placeholder."""
+        if self._vitals is None and self.writer.failure and not self.writer.pid:
+            self._vitals = self._open()
+            if self._vitals is None:
+                Segment.create(self._segment_name, self._placeholder).close()
+                self._vitals = self._open()
+        causes = (f"its {c.job.role} cannot start: {c.failure.cause}" for c in self.children if c.failure)
+        cause = printable(next(causes, ""))[:MAX_CAUSE_LENGTH]
+        if self._vitals and cause != reasons.start_failure(self._vitals.feed._current()):
+            with Segment.open(self._segment_name, layout.FORMAT_VERSION, populate=False, writable=True) as segment:
+                Table(segment, "start_failure").write(0, (cause.encode(),))
 
     def look(self, now: float) -> str:
         """Logs what has changed, and returns the feed's state."""
         return self._watch.look(self._vitals.feed, now) if self._vitals else "stale"
 
+    def close(self) -> None:
+        """Let go of the segment, so as not to pass for one of its readers."""
+        self._vitals = None
+
+    def _open(self) -> _Vitals | None:
+        """Not an earlier run's with another layout, whose room our writer may need."""
+        with suppress(SegmentError):
+            segment = Segment.open(self._segment_name, layout.FORMAT_VERSION, populate=False)
+            if segment.layout.description in (self._layout.description, self._placeholder.description):
+                return _Vitals(self.name, segment)
+        return None
+
     def _follow(self, now: float) -> None:
         """A running writer that moves to a new file renames it over the old one, so the name is never missing."""
-        old, self._vitals = self._vitals, None
-        with suppress(SegmentError):
-            self._vitals = _Vitals(self.name, Segment.open(self._segment_name, layout.FORMAT_VERSION, populate=False))
-        if old is None or not self._writer.has_pulsed:
+        old, self._vitals = self._vitals, self._open()
+        if old is None or not self.writer.has_pulsed:
             return
         if self._vitals is None:
             log.error("%s was removed (by logind's RemoveIPC?): making it again", self._segment_name)
-            self._writer.terminate()
+            self.writer.terminate()
         else:
             log.info("%s has moved to a new segment", self.name)
-            self._writer.pulsed(now)
+            self.writer.pulsed(now)

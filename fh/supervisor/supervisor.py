@@ -1,14 +1,12 @@
 """The supervisor's loop."""
 
-import dataclasses
 import logging
 import os
 import select
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
-
-import msgspec
+from typing import NamedTuple
 
 from fh import config as configs
 from fh.errors import ConfigError, Error
@@ -17,12 +15,19 @@ from fh.signals import Signals
 from fh.supervisor.child import Child
 from fh.supervisor.feed import FeedProcesses
 from fh.supervisor.instance import InstanceSegment
+from fh.supervisor.reload import check_reloadable
+from ringbuf.segment import SegmentError
 
 log = logging.getLogger(__name__)
 
 TURN_SECONDS = 0.02
 WATCH_SECONDS = 0.1
 STOP_SECONDS = 3.0
+
+
+class _Reload(NamedTuple):
+    began_at: int
+    writers: list[Child]  # which must take their new settings
 
 
 class Supervisor:
@@ -34,19 +39,20 @@ class Supervisor:
         self._ready = False
         self._status = ""
         self._watched_at = 0.0
+        self._reload: _Reload | None = None
 
     @property
     def _children(self) -> list[Child]:
         return [child for feed in self._feeds for child in feed.children]
 
     def run(self) -> None:
-        """Until SIGTERM or SIGINT. Raises if a feed cannot start at all; later failures are restarted."""
+        """Until SIGTERM or SIGINT. Raises if a setting is wrong or no feed can start; other failures are retried."""
         signals = Signals()
         name = self._config.name
         with ExitStack() as resources:
             self._feeds = [FeedProcesses(name, *feed, resources) for feed in self._config.feeds.items()]
             instance = resources.enter_context(
-                closing(InstanceSegment(name, list(self._config.feeds), len(self._children)))
+                closing(InstanceSegment(name, list(self._config.feeds), len(self._children), reloads=True))
             )
             resources.callback(self._stop)
             last_turn = time.monotonic()
@@ -57,11 +63,11 @@ class Supervisor:
                         child.excuse(now - last_turn)
                 last_turn = now
                 self._tend(instance, now)
-                if signals.reloading and self._ready:
+                if self._reload:
+                    self._await_reload(instance, self._reload)
+                elif signals.reloading and self._ready:
                     signals.reloading = False
-                    self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-                    self._reload()
-                    self._notifier.send("READY=1")
+                    self._begin_reload(instance)
                 if select.select([signals], [], [], TURN_SECONDS)[0]:
                     signals.drain()
 
@@ -72,19 +78,31 @@ class Supervisor:
             [(child.job.feed, child.job.role, child.pid, child.restarts) for child in self._children]
         )
         self._notifier.pat_watchdog()
+        if not self._ready:
+            self._check_start()
+        for feed in self._feeds:
+            try:
+                feed.show_failure()
+            except SegmentError as error:
+                if not self._ready and feed.writer.failure:  # no reader could attach
+                    raise Error(f"{feed.name}: {feed.writer.failure.cause}") from error
         if self._ready:
             instance.beat()
             self._watch(now)
-            return
-        for child in self._children:
-            if child.failure is not None:
-                status, message = child.failure
-                raise ConfigError(message) if status == os.EX_CONFIG else Error(message)
-        if all(child.has_pulsed for child in self._children):
+        elif not any(feed.is_starting for feed in self._feeds):
             self._ready = True
             instance.beat()
             self._notifier.send("READY=1")
             log.info("ready: readers can attach to %s", self._config.name)
+
+    def _check_start(self) -> None:
+        self._notifier.extend_start()
+        for child in self._children:
+            if child.failure and child.failure.status == os.EX_CONFIG:
+                raise ConfigError(f"{child.job.feed}: {child.failure.cause}")
+        causes = [f"{feed.name}: {feed.writer.failure.cause}" for feed in self._feeds if feed.writer.failure]
+        if len(causes) == len(self._feeds):
+            raise Error("; ".join(causes))
 
     def _watch(self, now: float) -> None:
         if now - self._watched_at < WATCH_SECONDS:
@@ -95,21 +113,39 @@ class Supervisor:
             self._status = status
             self._notifier.send(f"STATUS={status}")
 
-    def _reload(self) -> None:
+    def _begin_reload(self, instance: InstanceSegment) -> None:
         """Pass on new symbol lists. Anything else takes a restart, so a config that changes more is refused."""
+        began_at = time.monotonic_ns()
+        self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={began_at // 1000}")
         try:
             config = configs.load(self._path)
-            _check_reloadable(self._config, config)
+            check_reloadable(self._config, config)
         except ConfigError as error:
-            log.error("reload refused, and the old config keeps running: %s", error)
+            refusal = f"reload refused, and the old config keeps running: {error}"
+            self._end_reload(instance, began_at, os.EX_CONFIG, refusal)
             return
-        for child in self._children:
-            settings = config.feeds[child.job.feed]
-            if settings != child.job.settings:
-                child.job = dataclasses.replace(child.job, settings=settings)
-                child.send(settings)
+        changed = [feed for feed in self._feeds if config.feeds[feed.name] != self._config.feeds[feed.name]]
+        for feed in changed:
+            for child in feed.children:
+                child.reconfigure(config.feeds[feed.name])
         self._config = config
-        log.info("reloaded %s", self._path)
+        # One that already could not start will have them at its next try.
+        self._reload = _Reload(began_at, [feed.writer for feed in changed if not feed.writer.failure])
+
+    def _await_reload(self, instance: InstanceSegment, reload: _Reload) -> None:
+        if all(writer.is_up_to_date or writer.failure for writer in reload.writers):
+            failures = "; ".join(f"{w.job.feed} cannot start: {w.failure.cause}" for w in reload.writers if w.failure)
+            error = failures and f"the config was taken, but {failures}"
+            self._end_reload(instance, reload.began_at, os.EX_UNAVAILABLE if error else os.EX_OK, error)
+
+    def _end_reload(self, instance: InstanceSegment, began_at: int, status: int, error: str) -> None:
+        if error:
+            log.error("%s", error)
+        else:
+            log.info("reloaded %s", self._path)
+        self._reload = None
+        self._notifier.send("READY=1")
+        instance.answer_reload(began_at, status, error)
 
     def _stop(self) -> None:
         self._notifier.send("STOPPING=1")
@@ -118,15 +154,7 @@ class Supervisor:
         deadline = time.monotonic() + STOP_SECONDS
         for child in self._children:
             child.reap(max(0, deadline - time.monotonic()))
+        for feed in self._feeds:
+            feed.close()
         if self._ready:
             log.info("stopped")
-
-
-def _check_reloadable(old: configs.Config, new: configs.Config) -> None:
-    if (old.name, set(old.feeds)) != (new.name, set(new.feeds)):
-        raise ConfigError("a change of name, or of which feeds there are, needs a restart")
-    for name, settings in old.feeds.items():
-        before, after = msgspec.structs.asdict(settings), msgspec.structs.asdict(new.feeds[name])
-        for key in before | after:
-            if key != "symbols" and before.get(key) != after.get(key):
-                raise ConfigError(f"feeds.{name}.{key}: only symbols can change without a restart")

@@ -137,18 +137,18 @@ def test_removed_segments_are_made_again(config, venue, run, name):
     assert is_gap_logged(2)
 
 
-def test_a_feed_that_is_killed_each_time_it_starts_stops_the_run(config):
+def test_the_run_stops_if_every_feed_is_killed_each_time_it_starts(config):
     with background(*FH, "run", config, stderr=subprocess.PIPE) as process:
 
         def kill_receiver():
             for child in psutil.Process(process.pid).children():
                 with suppress(psutil.Error):
-                    if " ".join(child.cmdline()).endswith("depth/receiver"):
+                    if " ".join(child.cmdline()).endswith("/receiver"):
                         child.kill()
             return process.poll()
 
         wait_until(kill_receiver)
-        assert "depth keeps dying as it starts (Killed)" in process.stderr.read()
+        assert "depth: it keeps dying as it starts (Killed)" in process.stderr.read()
 
 
 def test_a_second_run_is_refused_and_a_wrong_name_lists_the_right_one(config, run, name):
