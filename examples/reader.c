@@ -9,9 +9,9 @@
 #include <sys/stat.h>
 #include <time.h>
 
-enum { VERSION = 1, DEAD_NS = 400000000, TRIES = 1000000, STALE = 0, HEAD_BYTES = 40, LEVEL_BYTES = 40, MAX_DEPTH = 1000 };
+enum { VERSION = 1, DEAD_NS = 400000000, OWNER_DIED = 1 << 30, TRIES = 1000000, STALE = 0, HEAD_BYTES = 40, LEVEL_BYTES = 40, MAX_DEPTH = 1000 };
 
-typedef struct { char magic[8]; uint32_t version, regions, description_bytes, pid; uint64_t generation, reserved[4], heartbeat, rest[7]; } Header;
+typedef struct { char magic[8]; uint32_t version, regions, description_bytes, pid; uint64_t generation, reserved[4], heartbeat, progress; uint32_t life, rest[11]; } Header;
 typedef struct { char name[16]; uint64_t offset, count; uint32_t stride, record_bytes; } Region;
 typedef struct { uint32_t instrument; uint8_t size_decimals, listed, channel, reserved; char symbol[48]; } Instrument;
 typedef struct { uint32_t instrument; uint8_t state, reserved[3]; uint64_t seq; int64_t times[3], levels[5 * MAX_DEPTH]; } Image;
@@ -37,11 +37,15 @@ static int read_row(const Region *table, uint64_t row, void *out) {
     return 0;
 }
 
+/* The clock is read last, so that a heartbeat in its future can only be another clock's. */
 static int writer_is_alive(void) {
+    const Header *header = (const Header *)base;
+    if (__atomic_load_n(&header->life, __ATOMIC_ACQUIRE) & OWNER_DIED) return 0;
+    int64_t heartbeat = __atomic_load_n(&header->heartbeat, __ATOMIC_ACQUIRE);
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
-    int64_t heartbeat = __atomic_load_n(&((const Header *)base)->heartbeat, __ATOMIC_ACQUIRE);
-    return now.tv_sec * 1000000000LL + now.tv_nsec - heartbeat < DEAD_NS;
+    int64_t age = now.tv_sec * 1000000000LL + now.tv_nsec - heartbeat;
+    return heartbeat != 0 && age >= 0 && age < DEAD_NS;
 }
 
 int main(int argc, char **argv) {

@@ -1,11 +1,14 @@
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
 from fh.sim.check import differences
+from ringbuf.layout import OWNER_DIED
+from tests.support.books import Writer
 from tests.support.processes import background, wait_until
 
 ROOT = Path(__file__).parents[1]
@@ -35,12 +38,30 @@ def test_the_readmes_strategy(trading, name):
     assert first_match(r"[\d.]+ [\d.]+", "-c", strategy.replace('"demo"', f'"{name}"').replace('"nasdaq"', '"depth"'))
 
 
-def test_the_c_reader_sees_what_python_sees(trading, name, tmp_path):
+@pytest.fixture(scope="module")
+def c_reader(tmp_path_factory):
+    path = tmp_path_factory.mktemp("c") / "reader"
+    subprocess.run(["cc", "-O2", "-Wall", "-Werror", "-o", path, EXAMPLES / "reader.c"], check=True)
+    return path
+
+
+@pytest.mark.parametrize(("lead", "life", "state"), [(0, 0, 2), (60, 0, 0), (-1, 0, 0), (0, OWNER_DIED, 0)])
+def test_the_c_reader_believes_only_a_living_writer_on_its_own_clock(c_reader, name, lead, life, state):
+    with Writer(name).segment as segment:
+        segment.header["life"] = life
+
+        def reads_as_expected():
+            segment.header["heartbeat"] = time.monotonic_ns() + lead * 10**9
+            return subprocess.check_output([c_reader, name, "feed", "A"], text=True).startswith(f"state {state}")
+
+        wait_until(reads_as_expected)
+
+
+def test_the_c_reader_sees_what_python_sees(trading, name, c_reader):
     instance, venue = trading
-    subprocess.run(["cc", "-O2", "-Wall", "-Werror", "-o", tmp_path / "reader", EXAMPLES / "reader.c"], check=True)
     with venue.venue("depth") as citrius:
         citrius.trading = False
     wait_until(lambda: not differences(instance.market["depth"], citrius.expected("depth")))
     top = instance.market["depth"].book("MSFT").top()
     expected = f"state 2 bid {top.bid_price} x {top.bid_size} ask {top.ask_price} x {top.ask_size}\n"
-    assert subprocess.check_output([tmp_path / "reader", name, "depth", "MSFT"], text=True) == expected
+    assert subprocess.check_output([c_reader, name, "depth", "MSFT"], text=True) == expected
