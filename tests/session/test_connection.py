@@ -5,6 +5,7 @@ import selectors
 import socket
 import ssl
 import struct
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -226,3 +227,18 @@ def test_a_tls_backlog_is_behind_until_it_is_read_and_leaves_nothing_inside_the_
             clock[0] += MAX_BEHIND_NS + 1
         assert behind == [(20_000, False), (40_000, True), (50_000, False)]
         assert link.session.received == b"".join(records)
+
+
+def test_a_spinning_loop_sleeps_while_its_dialling_thread_needs_the_cpu(server, monkeypatch):
+    answered, connect = threading.Event(), socket.create_connection
+    monkeypatch.setattr(socket, "create_connection", lambda *arguments: answered.wait(30) and connect(*arguments))
+    probe, waits = Probe(server), []
+    with Loop([probe], spin=True) as loop:
+        wait = loop._selector.select
+        monkeypatch.setattr(loop._selector, "select", lambda seconds: waits.append(seconds) or wait(seconds))
+        loop.turn()
+        loop.turn()
+        answered.set()
+        turn_until(loop, lambda: probe.connects)
+        loop.turn()
+    assert [seconds > 0 for seconds in waits] == [False, *[True] * (len(waits) - 2), False]
