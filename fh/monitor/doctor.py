@@ -1,13 +1,14 @@
 """Checks a host against a config, and says how to mend what it finds."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 from itertools import combinations
 from typing import Literal
 
 from fh.citrius.groups import interface_name
-from fh.citrius.settings import RECEIVE_BUFFER_BYTES, CitriusFeed
+from fh.citrius.settings import RECEIVE_BUFFER_BYTES, CitriusFeed, Line
 from fh.config import Config
 from fh.errors import Error
 from fh.layout import feed_segment
@@ -16,6 +17,9 @@ from fh.monitor.host import HostFacts
 CPU = "sys/devices/system/cpu"
 REVERSE_PATH = ("off", "strict, which drops multicast from a sender with no route back", "loose")
 USUAL_SEGMENT_BYTES = 128 << 20
+# As in the receiver.
+MAX_NIC_LEAD_SECONDS = 0.01
+MAX_DIRECT_LINES = 4
 
 Level = Literal["ok", "warn", "fail"]
 
@@ -32,6 +36,10 @@ def _finding(is_well: object, level: Level, subject: str, found: str, mend: str)
     return Finding("ok", subject, found) if is_well else Finding(level, subject, found, mend)
 
 
+def _lines(feed: CitriusFeed) -> list[Line]:
+    return [line for channel in feed.lines for side in "ab" if (line := feed.line(channel, side))]
+
+
 class Doctor:
     """A `fail` will stop a feed or lose data. A `warn` costs latency, or may not apply."""
 
@@ -46,8 +54,10 @@ class Doctor:
         yield from self._network()
         for name, feed in self._multicast.items():
             yield from self._interfaces(name, feed)
+            yield from self._busy_polling(name, feed)
         yield from self._memory()
         yield from self._processors()
+        yield from self._throttling()
         synchronised = self._host.is_clock_synchronised()
         found = "synchronised" if synchronised else "not synchronised, so latency from the exchange means nothing"
         yield _finding(synchronised, "warn", "clock", found, "run ptp4l and phc2sys, or chrony")
@@ -66,23 +76,32 @@ class Doctor:
         if not self._multicast:
             yield self._reverse_path("default")
 
-    def _reverse_path(self, interface: str) -> Finding:
-        """The kernel takes the larger of the interface's setting and `all`, and only 1 is strict."""
+    def _reverse_path(self, interface: str, senders: Iterable[IPv4Address | None] = (None,)) -> Finding:
+        """The kernel takes the larger of the interface's setting and `all`. A sender of None may be any host."""
         mode = max(self._host.sysctl("net/ipv4/conf", scope, "rp_filter") or 0 for scope in ("all", interface))
         found = f"{interface}: {REVERSE_PATH[min(mode, 2)]}"
-        return _finding(mode != 1, "warn", "rp_filter", found, f"sysctl -w net/ipv4/conf/{interface}/rp_filter=2")
+        mend = f"sysctl -w net/ipv4/conf/all/rp_filter=0 net/ipv4/conf/{interface}/rp_filter=0"
+        routes = self._host.routes()
+        for sender in senders if mode == 2 else ():
+            if not any(sender in route if sender else route.prefixlen == 0 for route in routes):
+                lacking = f"none to {sender}" if sender else "no default route"
+                found += f", which drops a sender with no route, and there is {lacking}"
+                return Finding("warn", "rp_filter", found, f"add a route to the sender, or {mend}")
+        return _finding(mode != 1, "warn", "rp_filter", found, mend)
 
     def _interfaces(self, feed_name: str, feed: CitriusFeed) -> Iterator[Finding]:
-        if feed.lines:
-            lines = [feed.line(channel, side) for channel in feed.lines for side in "ab"]
-            given = {line.interface for line in lines if line and IPv4Address(line.address.host).is_multicast}
-        else:
-            given = {feed.interface_a, feed.interface_b}
-        for interface in sorted(given, key=str):
+        senders: dict[str | None, list[IPv4Address | None]] = defaultdict(list)  # by interface
+        for line in _lines(feed):
+            if IPv4Address(line.address.host).is_multicast:
+                senders[line.interface].append(line.sender)
+        if not feed.lines:
+            senders[feed.interface_a].append(feed.sender_a)
+            senders[feed.interface_b].append(feed.sender_b)
+        for interface in sorted(senders, key=str):
             if interface is None:
                 found = f"{feed_name} leaves it to the routing table where to join"
                 yield Finding("warn", "interface", found, "set interface_a and interface_b")
-                yield self._reverse_path("default")
+                yield self._reverse_path("default", senders[interface])
                 continue
             try:
                 name = interface_name(interface)
@@ -92,9 +111,37 @@ class Doctor:
             state = self._host.text(f"sys/class/net/{name}/operstate") or "unknown"
             is_up = state in ("up", "unknown")
             yield _finding(is_up, "fail", "interface", f"{name}: link is {state}", f"ip link set {name} up")
-            yield self._reverse_path(name)
+            yield self._reverse_path(name, senders[interface])
+            if feed.timestamps == "hardware":
+                yield self._nic_clock(name)
             if feed.cpu is not None:
                 yield from self._placement(name, feed.cpu)
+
+    def _nic_clock(self, interface: str) -> Finding:
+        lead = self._host.nic_clock_lead(interface)
+        if lead is None:
+            found = f"{interface} has no clock that this user can read, so its stamps may go unused"
+            return Finding("warn", "NIC clock", found, f"run this as root, and see `ethtool -T {interface}`")
+        found = f"{interface} is {lead:+.3f} s from the host; beyond {MAX_NIC_LEAD_SECONDS} s its stamps are ignored"
+        mend = f"ptp4l keeps a NIC on TAI, 37 s ahead. Keep it on UTC: phc2sys -s CLOCK_REALTIME -c {interface} -O 0"
+        return _finding(abs(lead) < MAX_NIC_LEAD_SECONDS, "warn", "NIC clock", found, mend)
+
+    def _busy_polling(self, feed_name: str, feed: CitriusFeed) -> Iterator[Finding]:
+        """The socket's option counts only where the receiver reads each socket in turn. epoll goes by the sysctl."""
+        if feed.busy_poll_us and not (feed.spins and 0 < len(_lines(feed)) <= MAX_DIRECT_LINES):
+            microseconds = self._host.sysctl("net/core/busy_poll") or 0
+            found = f"{feed_name} may wait in epoll, which polls for net.core.busy_poll = {microseconds} µs"
+            mend = f"sysctl -w net.core.busy_poll={feed.busy_poll_us}"
+            yield _finding(microseconds, "warn", "busy poll", found, mend)
+
+    def _throttling(self) -> Iterator[Finding]:
+        runtime, period = (self._host.sysctl(f"kernel/sched_rt_{name}_us") or 0 for name in ("runtime", "period"))
+        pause_ms = (period - runtime) / 1000 if runtime >= 0 else 0
+        for name, feed in self._feeds.items():
+            if feed.spins and feed.realtime_priority:
+                found = f"{name} spins in real time, and may be stopped for {pause_ms:g} ms in each {period / 1e6:g} s"
+                mend = "drop realtime_priority; or, on an isolated CPU, sysctl -w kernel.sched_rt_runtime_us=-1"
+                yield _finding(not pause_ms, "warn", "throttling", found, mend)
 
     def _placement(self, interface: str, cpu: int) -> Iterator[Finding]:
         host, device = self._host, f"sys/class/net/{interface}/device"
@@ -113,7 +160,11 @@ class Doctor:
         needed = sum(feed.layout().size for feed in self._feeds.values()) or USUAL_SEGMENT_BYTES
         room = host.shared_memory_room(feed_segment(self._config.name if self._config else "", ""))
         found = f"{room >> 20:,} MiB available, {(needed >> 20) + 1:,} MiB needed"
-        yield _finding(room >= needed, "fail", "/dev/shm", found, "mount -o remount,size=<more> /dev/shm")
+        spare = max((feed.layout().size for feed in self._feeds.values()), default=0)
+        if needed <= room < needed + spare:
+            found += f", and {(spare >> 20) + 1:,} MiB more while a feed moves to a new segment"
+        shortage: Level = "fail" if room < needed else "warn"
+        yield _finding(room >= needed + spare, shortage, "/dev/shm", found, "mount -o remount,size=<more> /dev/shm")
         setting = "sys/kernel/mm/transparent_hugepage/enabled"
         mode = host.text(setting).partition("[")[2].partition("]")[0] or "not built in"
         yield _finding(mode in ("always", "madvise"), "warn", "huge pages", mode, f"echo madvise > /{setting}")

@@ -3,9 +3,15 @@
 import ctypes
 import os
 import resource
+import sys
+import time
+from contextlib import suppress
+from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 
 TIME_ERROR = 5
+RTF_REJECT = 0x200
+CLOCKFD = 3
 
 
 class HostFacts:
@@ -34,6 +40,23 @@ class HostFacts:
     def names(self, path: str) -> list[str]:
         folder = self._root / path
         return sorted(entry.name for entry in folder.iterdir()) if folder.is_dir() else []
+
+    def routes(self) -> list[IPv4Network]:
+        """Where the main routing table leads."""
+
+        def address(word: str) -> IPv4Address:
+            return IPv4Address(int(word, 16).to_bytes(4, sys.byteorder))
+
+        rows = [line.split() for line in self.text("proc/net/route").splitlines()[1:]]
+        usable = [row for row in rows if row[0] != "*" and not int(row[3], 16) & RTF_REJECT]
+        return [IPv4Network(f"{address(row[1])}/{address(row[7])}") for row in usable]
+
+    def nic_clock_lead(self, interface: str) -> float | None:
+        """Seconds by which a NIC's clock is ahead of the host's. None if it has none that we can read."""
+        for clock in self.names(f"sys/class/net/{interface}/device/ptp"):
+            with suppress(OSError), (self._root / "dev" / clock).open("rb", buffering=0) as device:
+                return time.clock_gettime(~device.fileno() << 3 | CLOCKFD) - time.time()
+        return None
 
     def shared_memory_room(self, prefix: str) -> int:
         """Free bytes, counting what the segments that would be replaced hold now."""

@@ -7,7 +7,12 @@ from tests.support.processes import SMALL, command
 
 FEED = f'source = "citrius"\nformat = "depth"\ninterface_a = "lo"\nlock_memory = true\n{SMALL}'
 TABLES = "".join(f'[feeds.f{cpu}]\ncpu = {cpu}\nlines = [{{ a = "239.0.0.{cpu}:1" }}]\n{FEED}' for cpu in (2, 3))
+ROUTES = "Iface Destination Gateway Flags RefCnt Use Metric Mask\nlo 0000010A 00000000 0001 0 0 0 0000FFFF"  # 10.1/16
+LOOSE = {"proc/sys/net/ipv4/conf/lo/rp_filter": 2, "proc/net/route": ROUTES}
 TUNED = {
+    "proc/net/route": f"{ROUTES}\nlo 00000000 0100010A 0003 0 0 0 00000000",
+    "proc/sys/kernel/sched_rt_period_us": 1_000_000,
+    "proc/sys/kernel/sched_rt_runtime_us": 950_000,
     "proc/sys/net/core/rmem_max": 1 << 27,
     "proc/sys/net/ipv4/igmp_max_memberships": 20,
     "proc/sys/net/ipv4/conf/all/rp_filter": 0,
@@ -35,6 +40,9 @@ class FakeHost(HostFacts):
 
     def shared_memory_room(self, prefix):
         return self.facts["room"]
+
+    def nic_clock_lead(self, interface):
+        return self.facts.get("lead")
 
     def can_lock_memory(self):
         return self.facts["locks"]
@@ -89,6 +97,28 @@ def test_each_fault_is_found_alone(ailments, fact, value, finding):
 )
 def test_faults_of_the_config(ailments, old, new, finding):
     assert ailments({}, TABLES.replace(old, new)) == {finding}
+
+
+@pytest.mark.parametrize(
+    ("keys", "facts", "finding"),
+    [
+        ('sender_a = "10.1.2.3"', LOOSE, None),
+        ('sender_a = "10.2.2.3"', LOOSE, "warn rp_filter"),
+        ("", LOOSE, "warn rp_filter"),
+        ("realtime_priority = 1", {}, "warn throttling"),
+        ("realtime_priority = 1", {"proc/sys/kernel/sched_rt_runtime_us": -1}, None),
+        ("realtime_priority = 1\nspin = false", {}, None),
+        ('timestamps = "hardware"', {"lead": 37.0}, "warn NIC clock"),
+        ('timestamps = "hardware"', {}, "warn NIC clock"),
+        ('timestamps = "hardware"', {"lead": -0.0001}, None),
+        ("busy_poll_us = 50", {}, None),
+        ("busy_poll_us = 50\nspin = false", {}, "warn busy poll"),
+        ("busy_poll_us = 50\nspin = false", {"proc/sys/net/core/busy_poll": 50}, None),
+        ("", {"room": 14 << 20}, "warn /dev/shm"),
+    ],
+)
+def test_settings_that_the_host_would_defeat(ailments, keys, facts, finding):
+    assert ailments(facts, TABLES.replace("lock_memory", f"{keys}\nlock_memory")) == {finding} - {None}
 
 
 def test_the_command_on_this_host(write_config):
