@@ -16,6 +16,7 @@ GROUPS = (
     "ring",
     "sustained",
     "recovery",
+    "death",
     "opra",
     "record",
     "scale",
