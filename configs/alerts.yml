@@ -1,4 +1,4 @@
-# Prometheus alert rules for `fh metrics`. Silence the first three outside the vendors' hours.
+# Prometheus alert rules for `fh metrics`. Silence FeedHandlerDown, FeedNotLive and LineSilent outside the vendors' hours.
 groups:
   - name: fh
     rules:
@@ -17,6 +17,33 @@ groups:
         for: 30s
         labels: { severity: page }
         annotations: { summary: "{{ $labels.feed }} is running on one line: {{ $labels.channel }}{{ $labels.line }} is silent" }
+      - alert: LineDown
+        expr: fh_line_down == 1
+        for: 30s
+        labels: { severity: page }
+        annotations: { summary: "{{ $labels.feed }}'s line {{ $labels.channel }}{{ $labels.line }} has no interface or no carrier" }
+      - alert: ExporterDown
+        # A dead exporter or host gives no fh_ series at all, so no other rule can fire.
+        expr: up{job="fh"} == 0 or (up == 0 and on (job, instance) last_over_time(fh_up[7d]))
+        for: 30s
+        labels: { severity: page }
+        annotations: { summary: "fh metrics on {{ $labels.instance }} does not answer, so its feeds are unwatched" }
+      - alert: NoMetrics
+        expr: absent(fh_up)
+        for: 2m
+        labels: { severity: page }
+        annotations: { summary: "no fh metrics are being scraped" }
+      - alert: FeedCannotStart
+        expr: fh_feed_reason{reason="start_failed"}
+        for: 15s
+        labels: { severity: page }
+        annotations: { summary: "{{ $labels.feed }} cannot start: fh status has the cause" }
+      - alert: RecorderStopped
+        # The age is longer than the window, so that a feed which has only gone quiet does not count.
+        expr: fh_recording_age_seconds > 150 and increase(fh_events_total[2m]) > 0
+        for: 30s
+        labels: { severity: page }
+        annotations: { summary: "{{ $labels.feed }} has events that are not being recorded" }
       - alert: CapacityReached
         expr: increase(fh_instruments_full_total[5m]) + increase(fh_orders_full_total[5m]) + increase(fh_levels_full_total[5m]) > 0
         labels: { severity: page }
@@ -26,6 +53,18 @@ groups:
         for: 1m
         labels: { severity: ticket }
         annotations: { summary: "{{ $labels.feed }} reports a problem: see fh status" }
+      - alert: FeedOverloaded
+        expr: max_over_time(fh_feed_reason{reason="overloaded"}[5m])
+        labels: { severity: ticket }
+        annotations: { summary: "{{ $labels.feed }} had more load than it could take" }
+      - alert: FeedDelayed
+        expr: max_over_time(fh_feed_reason{reason="delayed"}[5m])
+        labels: { severity: ticket }
+        annotations: { summary: "{{ $labels.feed }}'s data came later than max_delay" }
+      - alert: StampsIgnored
+        expr: increase(fh_line_stamps_ignored_total[5m]) > 0
+        labels: { severity: ticket }
+        annotations: { summary: "{{ $labels.feed }}'s NIC clock is not on the host's: see fh doctor" }
       - alert: Gaps
         expr: increase(fh_gaps_total[5m]) + increase(fh_upstream_gaps_total[5m]) > 0
         labels: { severity: ticket }

@@ -10,7 +10,7 @@ from fh.sim import host
 from fh.sim.host import free_address
 from ringbuf import segment as segments
 from tests.support.citrius import served_tables
-from tests.support.processes import Instance, Simulator
+from tests.support.processes import Instance, Simulator, require
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
@@ -28,9 +28,7 @@ def pytest_configure(config):
 @pytest.fixture(scope="session")
 def vectors():
     folder = Path(os.environ.get("FH_VECTORS", Path(__file__).parents[2] / "shared" / "vectors"))
-    if not folder.is_dir():
-        reason = f"there are no test vectors at {folder}; set FH_VECTORS"
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    require(folder.is_dir(), f"there are no test vectors at {folder}; set FH_VECTORS")
     return folder
 
 

@@ -48,7 +48,9 @@ def doctor(
 
 
 def metrics(
-    name: InstanceName, address: Annotated[str, typer.Option(help="Where to listen.")] = "127.0.0.1:9464"
+    name: InstanceName,
+    address: Annotated[str, typer.Option(help="Where to listen.")] = "127.0.0.1:9464",
+    recording: Annotated[Path | None, typer.Option(help="Also say when `fh record` last wrote to this folder.")] = None,
 ) -> None:
     """Serve an instance's counters to Prometheus, until SIGTERM or SIGINT."""
     from prometheus_client import CollectorRegistry, start_http_server  # slow to import
@@ -56,7 +58,7 @@ def metrics(
     from fh.monitor.metrics import MarketCollector
 
     signals, registry = Signals(), CollectorRegistry()
-    registry.register(MarketCollector(name))
+    registry.register(MarketCollector(name, recording))
     try:
         where = Address.parse(address)
         start_http_server(where.port, where.host, registry)

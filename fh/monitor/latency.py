@@ -56,7 +56,8 @@ class Latencies:
         self.lost = 0
         self._feed = feed
         self._events = feed.events()
-        self._lags = RingReader(feed._current().segment, "lags")
+        self._mapping = feed._current()
+        self._lags = RingReader(self._mapping.segment, "lags")
         self._batch = np.empty(ROWS, self._events.dtype)
         self._seen_at = np.empty(ROWS, np.int64)
         self._count = 0
@@ -87,6 +88,9 @@ class Latencies:
         lags = self._lag_batch["b_after_a"][:count].astype(np.int64)
         self._add("line_b_after_a", lags[lags >= 0])
         self._add("line_a_after_b", -lags[lags < 0])
+        if self._feed._current() is not self._mapping:
+            self._mapping = self._feed._current()
+            self._lags = RingReader(self._mapping.segment, "lags")
         with suppress(Overrun):
             self._events.poll(self._batch)  # these waited for us, not for the ring
         self._count = 0

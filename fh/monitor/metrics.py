@@ -1,6 +1,9 @@
 """An instance's report as Prometheus metrics."""
 
+import time
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -28,6 +31,7 @@ LINE_COUNTERS = {
     "lost": "messages that this line skipped",
     "malformed": "datagrams that were dropped as damaged",
     "kernel_drops": "datagrams that overflowed the socket",
+    "stamps_ignored": "NIC stamps that were too far from the host's clock to use",
     "lag_count": "blocks that this line brought second",
 }
 
@@ -37,8 +41,9 @@ Sample = tuple[str, str, dict[str, str], float]  # name, help, labels, value
 class MarketCollector(Collector):
     """Attaches anew for each scrape, so it outlives any restart or change of config."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, recording: Path | None = None) -> None:
         self._name = name
+        self._recording = recording
 
     def collect(self) -> Iterator[Metric]:
         try:
@@ -48,7 +53,8 @@ class MarketCollector(Collector):
             feeds = {}
         samples: list[Sample] = [("up", "whether the instance is running", {}, bool(feeds))]
         for feed, report in feeds.items():
-            samples += ((name, text, {"feed": feed} | labels, value) for name, text, labels, value in _feed(report))
+            own = [*_feed(report), *(_recording(self._recording / feed) if self._recording else ())]
+            samples += ((name, text, {"feed": feed} | labels, value) for name, text, labels, value in own)
         families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
         for name, text, labels, value in samples:
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
@@ -57,8 +63,16 @@ class MarketCollector(Collector):
         return iter(families.values())
 
 
+def _recording(folder: Path) -> Iterator[Sample]:
+    """Nothing for a feed that was never recorded."""
+    with suppress(OSError):
+        written_at = max(path.stat().st_mtime for path in (folder, *folder.iterdir()))
+        yield "recording_age_seconds", "since the feed's recording was last written", {}, time.time() - written_at
+
+
 def _feed(report: dict[str, Any]) -> Iterator[Sample]:
     yield "feed_live", "whether all of the feed's books are live", {}, report["state"] == "live"
+    yield "feed_reason", "why the feed is not live, in the label", {"reason": report["reason"] or "none"}, 1
     yield "feed_problems", "how many problems `fh status` shows", {}, len(report["problems"])
     for state in (state.name.lower() for state in State):
         yield (
@@ -81,6 +95,7 @@ def _feed(report: dict[str, Any]) -> Iterator[Sample]:
         for side, line in channel["lines"].items():
             labels = {"channel": str(number), "line": side}
             yield "line_silent", "whether the line is silent while its pair is heard", labels, line["silent"]
+            yield "line_down", "whether the line's interface is missing or has no carrier", labels, line["down"]
             yield (
                 "line_lag_seconds_total",
                 "how much later those blocks came, in all",

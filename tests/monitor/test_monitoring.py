@@ -1,4 +1,6 @@
+import os
 import re
+import shutil
 import subprocess
 import urllib.request
 from contextlib import suppress
@@ -12,7 +14,7 @@ from fh.monitor.latency import Hop, Latencies
 from fh.sim.host import free_address
 from tests.support.books import event, private_feed
 from tests.support.citrius import A, B, started, trade
-from tests.support.processes import FH, background, command, json_lines, wait_until
+from tests.support.processes import FH, background, command, json_lines, require, wait_until
 
 
 def scrape(address):
@@ -26,19 +28,29 @@ def values(samples, name):
     return [sample.value for sample in samples if sample.name == name]
 
 
-def test_metrics_show_a_silent_line_and_a_stopped_instance(trading, name):
+def test_metrics_show_a_silent_line_and_a_stopped_instance(trading, name, tmp_path):
     instance, venue = trading
     address = free_address()
-    with background(*FH, "metrics", name, "--address", address, stderr=subprocess.DEVNULL):
+    (tmp_path / "depth").mkdir()
+    os.utime(tmp_path / "depth", (0, 0))
+    with background(*FH, "metrics", name, "--address", address, "--recording", tmp_path, stderr=subprocess.DEVNULL):
         samples = wait_until(lambda: scrape(address))
         assert values(samples, "fh_up") == [1]
         alerted = set(re.findall(r"fh_\w+", (Path(__file__).parents[2] / "configs/alerts.yml").read_text()))
         assert alerted <= {sample.name for sample in samples}
+        (tmp_path / "depth" / "part").touch()
+        assert values(scrape(address), "fh_recording_age_seconds") < [600] < values(samples, "fh_recording_age_seconds")
         venue.inject("depth", "dead-line", seconds=60)
         wait_until(lambda: sum(values(scrape(address), "fh_line_silent")) == 1)
         wait_until(lambda: values(scrape(address), "fh_feed_live") == [1] and "is silent" in instance.log)
         instance.stop()
         assert [sample.name for sample in scrape(address)] == ["fh_up"]
+
+
+def test_each_alert_fires_on_its_fault_and_none_without():
+    require(shutil.which("promtool"), "promtool is not installed")
+    tested = subprocess.run(["promtool", "test", "rules", Path(__file__).with_name("alerts_test.yml")])
+    assert tested.returncode == 0
 
 
 def test_status_check_fails_while_anything_is_not_live(trading, name):

@@ -12,6 +12,7 @@ import pytest
 from fh import logs
 from fh.sim.host import free_address
 from tests.support.citrius import served_tables
+from tests.support.processes import require
 
 UNITS = sorted((Path(__file__).parents[2] / "systemd").glob("*.service"))
 READ_AS = """
@@ -26,9 +27,9 @@ except (fh.Error, OSError) as error:
 """
 
 
-@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
 @pytest.mark.parametrize("unit", UNITS, ids=lambda unit: unit.name)
 def test_units_verify_and_are_hardened(unit):
+    require(shutil.which("systemd-analyze"), "systemd is not installed")
     verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert (verified.returncode, verified.stdout + verified.stderr) == (0, "")
     scored = subprocess.run(

@@ -1,6 +1,7 @@
 """Real processes and sockets, for tests."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import time
 from contextlib import contextmanager, suppress
 
 import psutil
+import pytest
 
 import fh
 from fh import config as configs
@@ -48,6 +50,12 @@ def background(*arguments, **options):
 
 def namespaces_allowed(flag):
     return bool(shutil.which("unshare")) and subprocess.run(["unshare", flag, "true"]).returncode == 0
+
+
+def require(condition, reason):
+    """Skip the test, except in CI, which must have everything."""
+    if not condition:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
 
 
 def json_lines(*arguments):
