@@ -10,6 +10,7 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from fh import Flag, Kind
+from fh.citrius.messages import HEARTBEAT
 from fh.monitor.latency import Hop, Latencies
 from fh.sim.host import free_address
 from tests.support.books import event, private_feed
@@ -108,3 +109,13 @@ def test_line_a_against_line_b():
     rig.now += 1000
     rig.block(A, 3, trade())
     assert {name: hop["max_ns"] for name, hop in meter.report()["hops"].items()} == {"line_a_after_b": 2000}
+
+
+def test_latencies_follow_a_writer_into_a_renewed_segment():
+    rig = started()
+    meter = Latencies(rig.feed)
+    rig.engine.publisher.renew()
+    meter.report()
+    rig.block(B, 3, HEARTBEAT.pack())
+    rig.block(A, 3, HEARTBEAT.pack())
+    assert list(meter.report()["hops"]) == ["line_a_after_b"]

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
+import pytest
 
 from tests.support.processes import namespaces_allowed, require, wait_until
 
@@ -45,7 +46,8 @@ def booted(folder):
     require(shutil.which("systemctl"), "systemd is not installed")
     hierarchies = [Path(mount.mountpoint) for mount in psutil.disk_partitions(all=True) if mount.fstype == "cgroup2"]
     is_allowed = os.geteuid() == 0 and hierarchies and os.access(hierarchies[0], os.W_OK) and namespaces_allowed("-m")
-    require(is_allowed, "a private systemd needs root, namespaces and a writable cgroup2")
+    if not is_allowed:
+        pytest.skip("a private systemd needs root, namespaces and a writable cgroup2")
     own = Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip()
     cgroup = hierarchies[0] / own / f"fh-test-{os.getpid()}"
     python = f"python{sysconfig.get_python_version()}"
