@@ -7,12 +7,12 @@ subscribed at most once on a connection, and a book that needs a new snapshot ge
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import TypeVar
 
 from fh.bo import wire
 from fh.bo.catalog import Catalog
 from fh.bo.parser import Parser
+from fh.bo.route import Route
 from fh.bo.settings import BoFeed
 from fh.bo.snapshots import Snapshots
 from fh.book.publisher import Publisher
@@ -21,10 +21,8 @@ from fh.records import PRICE_DECIMALS
 from fh.retry.logins import Retry
 from fh.session.connection import READ_BYTES
 from fh.session.credentials import reveal
-from fh.session.protocol import Endpoint, SessionError
+from fh.session.protocol import SessionError
 from fh.session.reconnecting import ReconnectingSession
-from fh.settings import Address
-from fh.units import printable
 
 M = TypeVar("M", bound=wire.Message)
 
@@ -36,8 +34,8 @@ class BoSession(ReconnectingSession):
     size_decimals = wire.SIZE_DECIMALS
 
     def __init__(self, settings: BoFeed, publisher: Publisher, wall_clock: Callable[[], int] = time.time_ns) -> None:
-        self._mdas = Endpoint(settings.address)
-        super().__init__(publisher, settings, [self._mdas], settings.timeout, settings.idle_timeout)
+        super().__init__(publisher, settings, [], settings.timeout, settings.idle_timeout)
+        self._route = Route(settings.address, self.endpoints)
         self._settings = settings
         self._wall_clock = wall_clock
         self._parser = Parser(settings, publisher, self)
@@ -92,11 +90,7 @@ class BoSession(ReconnectingSession):
 
     def on_disconnect(self, error: SessionError) -> None:
         super().on_disconnect(error)
-        if self._logged_out:  # the trading session is over, and only the MDAS gives another
-            self.endpoints = [self._mdas]
-        elif error.retry is not Retry.NOW and not any(endpoint is self._mdas for endpoint in self.endpoints):
-            # Ahead of the FLBS that has just failed. Any sooner, and it would be dialled for as long as both must wait.
-            self.endpoints.insert(-1, self._mdas)
+        self._route.after_disconnect(has_failed=error.retry is not Retry.NOW, has_logged_out=self._logged_out)
         self._parser.reset()
         self._catalog = Catalog()
         for held in (self._enums, self._maybe_empty, self._unfit_levels, self._snapshots.waiting):
@@ -110,10 +104,6 @@ class BoSession(ReconnectingSession):
     def is_timing_snapshots(self) -> bool:
         """While it is, only turns that follow each other closely count as time."""
         return bool(self._snapshots.waiting)
-
-    @property
-    def _is_at_mdas(self) -> bool:
-        return self.endpoints[0] is self._mdas
 
     # Subscriptions
 
@@ -142,6 +132,8 @@ class BoSession(ReconnectingSession):
 
     def retry(self, symbol: str) -> None:
         """BO need not announce a new instrument."""
+        if not self._enums:
+            self.leave_if_useless()
         self.refused.add(symbol, self.now)
         if self.now - self._listed_at >= LIST_SECONDS:
             self._request_list()
@@ -218,8 +210,8 @@ class BoSession(ReconnectingSession):
             raise self._refusal("the logon was refused", reply.reject, Reason.LOGIN_REFUSED)
         self._has_worked = True
         self._session_id = reply.session_id or self._session_id
-        if self._is_at_mdas:
-            self.endpoints = [Endpoint(address) for address in _book_servers(reply)]
+        if self._route.is_at_mdas:
+            self._route.redirect(reply)
             raise SessionError("going on to the FLBS", Retry.NOW)
         if not self._logged_on:
             self._logged_on = True
@@ -272,7 +264,7 @@ class BoSession(ReconnectingSession):
     def _send(self, message: wire.Logon | wire.InstrumentRequest | wire.Subscribe) -> None:
         self._seq += 1
         message.account, message.key = self._settings.account, self._key
-        message.session_id = 0 if self._is_at_mdas else self._session_id
+        message.session_id = 0 if self._route.is_at_mdas else self._session_id
         message.seq, message.sent = self._seq, self._wall_clock()
         self.outgoing += message.pack(self._settings.byte_order)
 
@@ -286,14 +278,3 @@ class BoSession(ReconnectingSession):
 
 def _is_too_fine(listing: wire.Instrument) -> bool:
     return bool(0 < listing.tick < 10**-PRICE_DECIMALS)
-
-
-def _book_servers(reply: wire.Logon) -> list[Address]:
-    named = [printable(reply.primary), printable(reply.secondary)]
-    addresses = []
-    for text in named:
-        with suppress(ValueError):
-            addresses.append(Address.parse(text))
-    if not addresses:
-        raise SessionError(f"the logon reply names no FLBS as ip:port: it has {named}")
-    return addresses

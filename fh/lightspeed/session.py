@@ -40,15 +40,14 @@ class LightspeedSession(ReconnectingSession):
         self._wall_clock = wall_clock
         self._parser = Parser(publisher, self)
         self._credentials: list[str] = []
-        self._subscribed: set[str] = set()  # those that need an SQ
+        self._subscribed: set[str] = set()  # since their last SQ
         self._unanswered: set[str] = set()
-        self._turned_down: set[str] = set()  # no line of theirs is to come, so they may be subscribed again
+        self._turned_down: dict[str, bool] = {}  # those that may be subscribed again, and whether that is certain
         self._retried: set[str] = set()
         self._errors: list[str] = []  # each stands for one of the unanswered, but which is not known yet
         self._last_error = ""
         self._has_answers = False
         self._is_guessing = False  # errors and subscriptions have not matched one for one
-        self._connected_at = 0.0
 
     # The connection
 
@@ -56,7 +55,6 @@ class LightspeedSession(ReconnectingSession):
         return self._settings.idle_timeout
 
     def on_connect(self, now: float) -> None:
-        self._connected_at = self.now = now
         self._credentials = [reveal(self._settings, key).replace(" ", "_") for key in ("user", "password")]
         self._send("VI", *self._credentials, APP_VERSION)
 
@@ -91,7 +89,8 @@ class LightspeedSession(ReconnectingSession):
             self.on_doubt(instrument, Reason.RESUBSCRIBING, "lines of its earlier subscription may still come")
             return False
         self._quit(symbol)  # if the last one may still stand
-        self._turned_down.discard(symbol)
+        if self._turned_down.pop(symbol, None) is not None:
+            self._retried.add(symbol)
         self._subscribed.add(symbol)
         self._unanswered.add(symbol)
         self._send("SS", ticker, ecn)
@@ -102,10 +101,8 @@ class LightspeedSession(ReconnectingSession):
         self._quit(symbol)
 
     def retry(self, symbol: str) -> None:
-        is_useless = not (self._has_answers or self._parser.has_imbalances)
-        if is_useless and self.now - self._connected_at > self._settings.idle_timeout:
-            raise SessionError("the server has given none of the books", reason=Reason.REFUSED)
-        self._retried.add(symbol)
+        if not (self._has_answers or self._parser.has_imbalances):
+            self.leave_if_useless()
         self.subscribe(symbol)
 
     def on_timeout(self, symbol: str) -> None:
@@ -119,7 +116,7 @@ class LightspeedSession(ReconnectingSession):
         else:
             self._unanswered.remove(symbol)
             if symbol in self._subscribed:
-                self._turned_down.add(symbol)
+                self._turned_down[symbol] = False
                 self.publisher.set_stale(self.books[symbol], Reason.NO_DATA)
                 self.report(symbol, f"{symbol}: the server has not answered the subscription")
                 self.refused.add(symbol, self.now)
@@ -127,7 +124,8 @@ class LightspeedSession(ReconnectingSession):
     def _quit(self, symbol: str) -> None:
         if symbol in self._subscribed:
             self._subscribed.remove(symbol)
-            self._send("SQ", *split_symbol(symbol))
+            if not self._turned_down.get(symbol):
+                self._send("SQ", *split_symbol(symbol))
 
     def _place_errors(self) -> None:
         """An &E need not name its symbol, nor come in turn: the refused are those left when the rest have answered."""
@@ -143,12 +141,10 @@ class LightspeedSession(ReconnectingSession):
 
     def _turn_down(self, symbol: str, text: str) -> None:
         self._unanswered.remove(symbol)
-        self._turned_down.add(symbol)
+        self._turned_down[symbol] = not self._is_guessing
         self.window.close(symbol, self.now)
         if symbol in self._subscribed:
             self.refuse(symbol, f"the server refused the subscription: {text}")
-            if not self._is_guessing:
-                self._subscribed.remove(symbol)
 
     # From the parser
 
@@ -158,10 +154,12 @@ class LightspeedSession(ReconnectingSession):
         if symbol in self._served:
             self.publisher.restate(instrument, Statistic.PARTIAL)
         self._served.add(symbol)
-        is_wanted = symbol in self._subscribed or (symbol in self._turned_down and symbol in self.books)
-        if is_wanted and (symbol in self._retried or symbol in self._turned_down):
-            self._revive(symbol)
-        self._turned_down.discard(symbol)
+        was_turned_down = self._turned_down.pop(symbol, None) is not None
+        if symbol in self._subscribed:
+            if was_turned_down or symbol in self._retried:
+                self._revive(symbol)
+        elif was_turned_down and symbol in self.books:
+            self.on_doubt(instrument, Reason.RESUBSCRIBING, "a subscription that was given up has been answered")
         self._unanswered.discard(symbol)
         if self._errors:
             self._place_errors()
@@ -169,7 +167,6 @@ class LightspeedSession(ReconnectingSession):
     def _revive(self, symbol: str) -> None:
         """A retry has worked, or the answer was only late."""
         super().unsubscribe(symbol)  # a retry that is still to be sent
-        self._subscribed.add(symbol)
         self.refused.cancel(symbol, self.now)
         self.report(symbol, None)
         self.resync(self.publisher.add(symbol.encode()))

@@ -35,6 +35,8 @@ class ReconnectingSession(FeedSession):
     ) -> None:
         """A subscription times out after `patience` seconds with no progress."""
         self.window: RequestWindow[str] = RequestWindow(OPEN_SUBSCRIPTIONS, patience)
+        self._patience = patience
+        self._logged_in_at = 0.0
         self._unsent: OrderedDict[str, None] = OrderedDict()
         self._damage: dict[str, str] = {}  # what is wrong with each book that needs a new connection
         self._book_waits: RetryQueue[str] = RetryQueue(BOOK_RESYNCS, CALM_SECONDS)
@@ -47,6 +49,15 @@ class ReconnectingSession(FeedSession):
 
     def on_timeout(self, symbol: str) -> None:
         raise NotImplementedError
+
+    def logged_in(self) -> None:
+        self._logged_in_at = self.now
+        super().logged_in()
+
+    def leave_if_useless(self) -> None:
+        """Call while the connection gives nothing. Another may reach a better server."""
+        if self.now - self._logged_in_at > self._patience:
+            raise SessionError("the server has given none of the books", reason=Reason.REFUSED)
 
     def subscribe(self, symbol: str) -> None:
         self._unsent[symbol] = None

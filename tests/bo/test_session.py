@@ -315,3 +315,9 @@ def test_a_renewal_logs_out_and_every_book_comes_back_under_its_new_number():
     talk.log_in().say(level(2, 1, symbol_enum=2), level(3, 1, symbol_enum=3)).wait(0.3)
     assert [talk.book(symbol)["bids"][0][0] for symbol in ("ETHUSD", "FLYUSDT")] == ["2", "3"]
     assert talk.states() == ["live", "live"]
+
+
+def test_an_flbs_that_gives_none_of_the_books_is_left_for_the_other():
+    talk = Conversation(("NEW",)).log_in()
+    assert 30 < seconds_until_reconnection(talk) < 91 and talk.requests[-1].logon_type == wire.LOG_OUT
+    assert talk.connect().say(REDIRECT).session.endpoints[0].address == SECONDARY

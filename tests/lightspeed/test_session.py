@@ -200,3 +200,10 @@ def test_the_old_priority_of_an_add_is_not_late_news():
     dialogue = Dialogue().go_live().say(f"ET|INET|A|X|1|1|{NOON}")
     for order_id in range(3):
         assert dialogue.say(f"EA|INET|A|B|{order_id}|1|1|{NOON - 60_000}").wait(1).states() == ["live", "live"]
+
+
+def test_an_error_wrongly_laid_on_a_subscription_that_was_quit_does_not_make_its_answer_live():
+    dialogue = Dialogue().log_in().say("ES|ARCA|B")
+    dialogue.session.set_symbols([B])
+    dialogue.session.set_symbols([B, A])
+    assert dialogue.say("&E|No", add(), "ES|INET|A").states() == ["live", "stale"]

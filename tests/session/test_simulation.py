@@ -43,18 +43,17 @@ def forget_subscriptions(session, now, on_connect=LightspeedSession.on_connect):
     on_connect(session, now)
 
 
-# Each with a seed that shows it. If a change to the simulation moves that, the search goes on from there.
 UNDONE = {
-    "missed trades leave no mark": (lightspeed, 0, LightspeedSession, "on_connect", forget_subscriptions, "missed"),
-    "a slow book is taken for empty": (bo, 0, BoSession, "_finish_snapshots", take_silence_for_empty, "as live"),
-    "a price is left out": (bo, 0, BoSession, "on_unfit_level", nothing, "as live"),
-    "a new tick is dropped": (bo, 0, BoSession, "_on_listing_changed", heed_only_new_listings, "old tick"),
-    "a refused login is for ever": (lightspeed, 0, LoginPolicy, "logged_in", nothing, "not healed"),
-    "a refused symbol is for ever": (lightspeed, 0, LightspeedSession, "retry", nothing, "not healed"),
-    "an unlisted symbol is for ever": (bo, 0, BoSession, "retry", nothing, "not healed"),
-    "one book takes the others": (lightspeed, 0, LightspeedSession, "on_doubt", end_the_connection, "no fault of its"),
-    "a bad book loops": (lightspeed, 0, Schedule, "wait", lambda *_: 0.1, "in a minute"),
-    "a book has no reason": (bo, 0, BoSession, "on_doubt", give_no_reason, "no reason"),
+    "missed trades leave no mark": (lightspeed, LightspeedSession, "on_connect", forget_subscriptions, "missed"),
+    "a slow book is taken for empty": (bo, BoSession, "_finish_snapshots", take_silence_for_empty, "as live"),
+    "a price is left out": (bo, BoSession, "on_unfit_level", nothing, "as live"),
+    "a new tick is dropped": (bo, BoSession, "_on_listing_changed", heed_only_new_listings, "old tick"),
+    "a refused login is for ever": (lightspeed, LoginPolicy, "logged_in", nothing, "not healed"),
+    "a refused symbol is for ever": (lightspeed, LightspeedSession, "retry", nothing, "not healed"),
+    "an unlisted symbol is for ever": (bo, BoSession, "retry", nothing, "not healed"),
+    "one book takes the others": (lightspeed, LightspeedSession, "on_doubt", end_the_connection, "no fault of its"),
+    "a bad book loops": (lightspeed, Schedule, "wait", lambda *_: 0.1, "in a minute"),
+    "a book has no reason": (bo, BoSession, "on_doubt", give_no_reason, "no reason"),
 }
 
 
@@ -70,9 +69,8 @@ def test_a_seed_replays_exactly(source):
 
 @pytest.mark.parametrize("name", UNDONE)
 def test_the_simulation_fails_when_a_fix_is_undone(name, monkeypatch):
-    source, first, owner, method, undone, complaint = UNDONE[name]
+    source, owner, method, undone, complaint = UNDONE[name]
     monkeypatch.setattr(owner, method, undone)
     with pytest.raises(WrongBook, match=complaint):
-        for seed in range(first, first + 300):
+        for seed in range(300):
             source.run(seed)
-    print("SEED", name, seed)
