@@ -10,7 +10,6 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from fh import Flag, Kind
-from fh.citrius.messages import HEARTBEAT
 from fh.monitor.latency import Hop, Latencies
 from fh.sim.host import free_address
 from tests.support.books import event, private_feed
@@ -116,6 +115,6 @@ def test_latencies_follow_a_writer_into_a_renewed_segment():
     meter = Latencies(rig.feed)
     rig.engine.publisher.renew()
     meter.report()
-    rig.block(B, 3, HEARTBEAT.pack())
-    rig.block(A, 3, HEARTBEAT.pack())
+    rig.block(B, 3, trade())
+    rig.block(A, 3, trade())
     assert list(meter.report()["hops"]) == ["line_a_after_b"]

@@ -292,6 +292,18 @@ def test_a_new_segment_is_recorded_from_its_first_event(name, tmp_path):
     assert (events[-1]["price"], feed.book("C").top().bid_price, feed.state) == (9, 9, State.LIVE)
 
 
+def test_the_recorder_follows_a_writer_that_renews_its_segment(name, tmp_path):
+    writer = Writer(name)
+    recorder = Recorder(fh.Feed("feed", Segment.open(writer.segment.name, FORMAT_VERSION)), tmp_path, 3600, 1 << 30)
+    writer.publisher.renew()
+    writer.publisher.set_live(writer.publisher.add(b"C"))
+    writer.bid(9)
+    wait_until(lambda: recorder.step() or len(find_parts(tmp_path)) == 2)
+    recorder.close()
+    writer.die()
+    assert replayed(tmp_path)[2].book("C").top().bid_price == 9
+
+
 def test_a_second_recorder_into_one_folder_is_refused(tmp_path):
     studio = Studio(tmp_path)
     with pytest.raises(fh.Error, match="another recorder"):
