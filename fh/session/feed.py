@@ -1,5 +1,6 @@
 """A session that is a whole feed: it subscribes to symbols and writes their books."""
 
+import itertools
 import logging
 import time
 from collections.abc import Iterable
@@ -7,7 +8,7 @@ from collections.abc import Iterable
 from fh.book.delay import DelayMonitor
 from fh.book.publisher import Publisher
 from fh.enums import Reason
-from fh.records import CONNECTION_PROBLEM, NO_INSTRUMENT
+from fh.records import CONNECTION_PROBLEM, NO_INSTRUMENT, NOTICE
 from fh.retry.backoff import RetryQueue, Schedule
 from fh.retry.logins import Retry
 from fh.session.loop import Loop
@@ -20,6 +21,7 @@ from ringbuf.segment import SegmentError
 log = logging.getLogger(__name__)
 
 SYMBOL_RETRIES = Schedule(1, 60)
+FEED_SUBJECTS = ("connection", "max_instruments")
 CALM_SECONDS = 60.0  # a symbol that goes this long without a refusal starts from the shortest wait again
 
 
@@ -43,9 +45,10 @@ class FeedSession(Session):
         self.refused: RetryQueue[str] = RetryQueue(SYMBOL_RETRIES, CALM_SECONDS)
         self._counters = publisher.segment.region("counters")
         self._delay_ms = 0
-        self._left_out: list[str] = []  # for want of room
+        self._left_out: dict[str, None] = {}  # for want of room
         self._may_renew = True
-        self._problems: dict[tuple[str, str], str] = {}  # by subject and topic
+        self._problems: dict[str, dict[str, str]] = {}  # by subject and topic
+        self._notice = ""
         self.set_symbols(settings.symbols)
 
     def subscribe(self, symbol: str) -> None:
@@ -69,20 +72,24 @@ class FeedSession(Session):
             return
         instrument = self.publisher.add(symbol.encode(), self.size_decimals)
         if instrument == NO_INSTRUMENT:
-            self._left_out.append(symbol)
-            self.report("max_instruments", f"no room for {self._left_out[0]}: raise max_instruments")
+            self._left_out[symbol] = None
+            self._report_left_out()
             return
         self.books[symbol] = instrument
         if self.established:
             self.resubscribe(symbol)
 
     def drop_symbol(self, symbol: str) -> None:
+        if symbol not in self.books:
+            self._left_out.pop(symbol, None)
+            self._report_left_out()
+            return
         if self.established:
             self.unsubscribe(symbol)
         self.refused.cancel(symbol, self.now)
         self.publisher.unlist(self.books.pop(symbol), Reason.UNLISTED)
-        for topic in [topic for subject, topic in self._problems if subject == symbol]:
-            self.report(symbol, None, topic)
+        if self._problems.pop(symbol, None):
+            self._show_problems()
 
     def logged_in(self) -> None:
         self.established = True
@@ -115,13 +122,16 @@ class FeedSession(Session):
 
     def report(self, subject: str, problem: str | None, topic: str = "") -> None:
         """Set or clear a line of `fh status`. A symbol may have one for each topic, and all go when it is dropped."""
-        key, line = (subject, topic), problem and printable(problem)
-        if self._problems.get(key) == line:
+        line, topics = problem and printable(problem), self._problems.get(subject, {})
+        if topics.get(topic) == line:
             return
-        self._problems.pop(key, None)
+        topics.pop(topic, None)
         if line is not None:
-            self._problems[key] = line
-        self.publisher.notify("\n".join(self._problems.values()))
+            topics[topic] = line
+        self._problems.pop(subject, None)
+        if topics:
+            self._problems[subject] = topics
+        self._show_problems()
 
     def on_tick(self, now: float) -> None:
         self.now = now
@@ -142,6 +152,23 @@ class FeedSession(Session):
             self.report("connection", f"{CONNECTION_PROBLEM}{error}")
         if self._needs_renewal:
             self._renew()
+
+    def _report_left_out(self) -> None:
+        first = next(iter(self._left_out), None)
+        self.report("max_instruments", first and f"no room for {first}: raise max_instruments")
+
+    def _show_problems(self) -> None:
+        """Only the lines that fit are looked at. If some do not, the whole feed's problems go first."""
+        lines, room = [], NOTICE.itemsize
+        for line in itertools.chain.from_iterable(map(dict.values, self._problems.values())):
+            lines.append(line)
+            if (room := room - len(line) - 1) < 0:
+                urgent = [line for subject in FEED_SUBJECTS for line in self._problems.get(subject, {}).values()]
+                lines = list(dict.fromkeys([*urgent, *lines]))
+                break
+        if (notice := "\n".join(lines)) != self._notice:
+            self._notice = notice
+            self.publisher.notify(notice)
 
     @property
     def _needs_renewal(self) -> bool:
