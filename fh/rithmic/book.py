@@ -1,23 +1,17 @@
 """What every kind of book shares: its contract's subscription, and leaving `live` to heal with backoff."""
 
 import logging
-import math
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
-from fh.enums import Reason, State, Statistic
-from fh.retry.backoff import Backoff
-from fh.rithmic.plant import Refusal
+from fh.enums import Reason, State
+from fh.rithmic.requests import Refusal
 from fh.rithmic.schema import Message, pb
 from fh.rithmic.settings import Symbol
-from fh.rithmic.statistics import STATISTIC_BITS, Statistics
-
-if TYPE_CHECKING:
-    from fh.rithmic.ticker import Ticker
+from fh.rithmic.statistics import STATISTIC_BITS, Statistics, plain_number
+from fh.rithmic.subscriber import Subscriber
 
 log = logging.getLogger(__name__)
 
-STABLE_SECONDS = 30.0  # a book that fails sooner waits longer the next time
-MAX_UNQUOTED_SECONDS = 1800.0  # the longest wait before asking again for a book that never came
 TOO_BIG = "an update did not fit: see out_of_range, invalid_orders, orders_full and levels_full"
 
 
@@ -27,21 +21,17 @@ class Book:
     PUSH: ClassVar[type]  # the message that updates it
     BITS: ClassVar[int] = 0  # the update bits that ask for that message
 
-    def __init__(self, ticker: "Ticker", name: str) -> None:
+    def __init__(self, ticker: Subscriber, name: str) -> None:
         self.ticker = ticker
         self.publisher = ticker.publisher
         self.writer = ticker.writer
+        self.deadlines = ticker.deadlines
         self.name = name
         self.contract = Symbol.parse(name).fields
         self.instrument = ticker.books[name]
-        self.statistics = Statistics(ticker, name)
+        self.statistics: Statistics | None = None  # while subscribed
         self.state = State.SYNCING
-        self.overdue_at = self.ask_again_at = math.inf  # set while a granted subscription has brought no book
-        self._subscribed = self._refused = self._starting = False
-        self._streaming = False  # changes are coming that would pass for a new subscription's whole book
-        self._unquoted_backoff = Backoff(2 * ticker.timeout, MAX_UNQUOTED_SECONDS)
-        self._backoff = Backoff(0.2, 60)
-        self._heal_at = self._live_at = math.inf
+        self._is_refused = self._has_been_live = False
         self._tags: list[str] = []
 
     def on_update(self, message: Message) -> None:
@@ -50,102 +40,136 @@ class Book:
     def reset(self) -> None:
         """Forget everything that was learnt of the book."""
 
+    def audit(self) -> None:
+        """Compare the book with a fresh snapshot, if it is of a kind that has them."""
+
+    def number_of(self, order_id: str) -> int:
+        return plain_number(order_id)
+
+    # Subscribing
+
     def start_when_clear(self) -> None:
         """Updates are discarded until the contract's earlier subscriptions have ended, and a new book would be too."""
-        self._starting = self.name in self.ticker.cancelling
-        if not self._starting:
+        if self.name in self.ticker.cancelling:
+            self.ticker.once_cancelled[self.name] = self.start
+        else:
             self.start()
-
-    def restart(self) -> None:
-        self._heal_at = self.ask_again_at = math.inf
-        self._tags = self._tags[-2:]
-        self.state = State.SYNCING
-        self.reset()
-        self.ticker.resync(self.instrument)
-        if self._subscribed and self.BITS:  # subscribing afresh is the only way to be sent the whole book
-            self._cancel(self.BITS)
-        self.start_when_clear()
 
     def start(self) -> None:
         """Ask for the book, and for whatever else the contract is not yet subscribed to."""
-        bits = self.BITS
-        if not self._subscribed:
-            bits |= STATISTIC_BITS
-            self.publisher.restate(self.instrument, Statistic.RESET)
-        if bits:
-            self._tags.append(self.ticker.request(self._market_data(pb.SUBSCRIBE, bits), self._on_subscribed))
-        if not self._subscribed:
+        ticker = self.ticker
+        self._tags = [tag for tag in self._tags if tag in ticker.requests]
+        if bits := self.BITS | (0 if self.statistics else STATISTIC_BITS):
+            self._tags.append(ticker.request(self._market_data(pb.SUBSCRIBE, bits), self._on_subscribed))
+        if not self.statistics:
+            self.statistics = Statistics(ticker, self.name, self.number_of)
             reference = pb.RequestReferenceData(**self.contract)
-            self._tags.append(self.ticker.request(reference, on_frame=self.statistics.on_reference))
-        self._subscribed = True
+            self._tags.append(ticker.request(reference, on_frame=self.statistics.on_reference))
+
+    def resume(self) -> None:
+        """Wait for a whole book on the subscription that we have."""
+        self.state = State.SYNCING
+        self.reset()
+        self.ticker.resync(self.instrument)
+
+    def restart(self) -> None:
+        self._cancel_waits()
+        self.resume()
+        if self.statistics and self.BITS:  # subscribing afresh is the only way to be sent the whole book
+            self.ticker.cancel(self.name, self._market_data(pb.UNSUBSCRIBE, self.BITS))
+        self.start_when_clear()
 
     def stop(self) -> None:
         for tag in self._tags:
-            self.ticker.forget(tag)
-        if self._subscribed:
-            self._subscribed = False
-            self._cancel(self.BITS | STATISTIC_BITS)
+            self.ticker.requests.forget(tag)
+        if self.statistics:
+            self.statistics = None
+            self.ticker.cancel(self.name, self._market_data(pb.UNSUBSCRIBE, self.BITS | STATISTIC_BITS))
+        self.ticker.open_markets.discard(self.name)
 
-    def on_chores(self, now: float) -> None:
-        if now >= self._heal_at:
-            self.restart()
-        elif self._starting:
-            self.start_when_clear()
+    def abandon(self) -> None:
+        """Leave nothing that would call it again."""
+        self.state = State.STALE
+        self._cancel_waits()
+        self.ticker.overdue.pop(self.name, None)
+        self.ticker.served.discard(self.name)
+        self.reset()
+
+    # States
 
     def go_live(self) -> None:
-        if self._refused:
-            self._refused = False
-            self.publisher.add(self.name.encode())
+        self._list()
+        self._cancel_waits()
+        if not self._has_been_live:
+            self._has_been_live, self.ticker.first_book_at = True, self.ticker.now
         self.state = State.LIVE
-        self._live_at = self.ticker.now
-        self.overdue_at = math.inf
-        self._unquoted_backoff.reset()
+        self.ticker.overdue.pop(self.name, None)
+        self.ticker.note_served(self.name)
         self.publisher.set_live(self.instrument)
         self.publisher.count("snapshots")
         self.ticker.report(self.name, None)
 
-    def fail(self, reason: str, counter: str | None = None) -> None:
+    def fail(self, reason: Reason, why: str, counter: str | None = None) -> None:
         """The book is in doubt. It is emptied, so that its room goes to the others."""
         if counter:
             self.publisher.count(counter)
-        if self._give_up(reason):
-            self.publisher.count("resyncs")
-            self.ticker.report(self.name, f"{self.name}: {reason}")
+        if self.state == State.STALE:
+            return
+        self._give_up(why)
+        self.publisher.set_stale(self.instrument, reason)
+        self.publisher.clear(self.instrument, 0)
+        self._list()
+        self.publisher.count("resyncs")
+        self.ticker.report(self.name, f"{self.name}: {why}")
+        self.ticker.damaged.add(self.name, self.ticker.now)
 
-    def refuse(self, reason: str) -> None:
+    def fail_malformed(self, why: str) -> None:
+        self.fail(Reason.MALFORMED, why, "malformed")
+
+    def fail_to_fit(self) -> None:
+        """After the writer has turned an event down."""
+        self.fail(Reason(self.writer.fault), TOO_BIG)
+
+    def refuse(self, why: str, *, is_error: bool = True) -> None:
         """The server will not give the book. That may pass, as after maintenance, so it is asked again."""
         self.publisher.count("snapshots_refused")
-        self._give_up(reason)
-        self._refused = True
-        self.ticker.refuse(self.name, reason)
+        self._give_up(why)
+        self._is_refused = True
+        self.ticker.refuse(self.name, why)
+        if is_error:
+            self.ticker.note_refusal(why)
 
-    def _give_up(self, reason: str) -> bool:
-        if self.state == State.STALE:
-            return False
+    def _give_up(self, why: str) -> None:
         if self.state == State.LIVE:
-            log.warning("%s is no longer live: %s", self.name, reason)
-            if self.ticker.now - self._live_at > STABLE_SECONDS:
-                self._backoff.reset()
-        self.state = State.STALE
-        self._starting = False
-        self.overdue_at = math.inf
-        self._heal_at = self.ticker.now + self._backoff.delay()
-        self.publisher.set_stale(self.instrument, Reason.UNKNOWN)
-        self.publisher.clear(self.instrument, 0)
-        self.reset()
-        return True
+            log.warning("%s is no longer live: %s", self.name, why)
+        self.abandon()
+
+    def _list(self) -> None:
+        if self._is_refused:
+            self._is_refused = False
+            self.publisher.add(self.name.encode())
+
+    def _cancel_waits(self) -> None:
+        ticker = self.ticker
+        for queue in (ticker.damaged, ticker.refused, ticker.suspect, ticker.unquoted):
+            queue.cancel(self.name, ticker.now)
+        ticker.once_cancelled.pop(self.name, None)
+        self.deadlines.cancel(self._on_overdue)
 
     def _on_subscribed(self, refusal: Refusal | None) -> None:
         if refusal is not None:
             self.stop()  # a part of it may have been granted
             self.refuse(f"the subscription failed: {refusal}")
         elif self.BITS and self.state == State.SYNCING:
-            self.overdue_at = min(self.overdue_at, self.ticker.now + self.ticker.timeout)
-            self.ask_again_at = self.ticker.now + self._unquoted_backoff.delay()
+            self.ticker.note_served(self.name)
+            self.deadlines.set(self._on_overdue, self.ticker.now + self.ticker.timeout)
 
-    def _cancel(self, bits: int) -> None:
-        self.ticker.cancel(self.name, self._market_data(pb.UNSUBSCRIBE, bits), must_succeed=self._streaming)
-        self._streaming = False
+    def _on_overdue(self) -> None:
+        self.writer.keep_waiting(self.instrument, Reason.NO_DATA)
+        self._list()
+        self.ticker.report(self.name, None)
+        self.ticker.overdue[self.name] = None
+        self.ticker.unquoted.add(self.name, self.ticker.now)
 
     def _market_data(self, request: int, bits: int) -> Message:
         return pb.RequestMarketDataUpdate(**self.contract, request=request, update_bits=bits)

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fh.errors import Error
-from fh.rithmic.plant import Plant, Refusal
+from fh.rithmic.plant import Plant
+from fh.rithmic.requests import Refusal
 from fh.rithmic.schema import Message
 from fh.rithmic.settings import RithmicFeed
 from fh.session.loop import Loop
@@ -38,7 +39,7 @@ class Enquiry:
                 while frames:
                     yield frames.popleft()
         finally:
-            self.plant.forget(tag)
+            self.plant.requests.forget(tag)
         if ends[0] is not None:
             raise Refused(ends[0])
 

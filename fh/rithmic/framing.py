@@ -73,6 +73,11 @@ class WebSocket:
             self.protocol.send_binary(payload)
             self.drain()
 
+    def ping(self) -> None:
+        if self.open:
+            self.protocol.send_ping(b"")
+            self.drain()
+
     def close(self) -> None:
         if self.open:
             self.protocol.send_close(1000)

@@ -1,18 +1,19 @@
 """One connection to a plant: the login, heartbeats, and requests matched to their replies."""
 
-import itertools
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Hashable
 from importlib.metadata import version
-from typing import NamedTuple
 
 from google.protobuf.unknown_fields import UnknownFieldSet
 from websockets.client import ClientProtocol
 from websockets.uri import parse_uri
 
+from fh.enums import Reason
+from fh.retry.backoff import Backoff
 from fh.retry.logins import Retry
 from fh.rithmic.framing import MAX_MESSAGE_BYTES, MUTE, Malformed, WebSocket, decode, encode
+from fh.rithmic.requests import Refusal, Request, Requests
 from fh.rithmic.schema import TEMPLATES, Message, pb
 from fh.rithmic.settings import RithmicFeed
 from fh.session.credentials import redact, reveal
@@ -21,9 +22,10 @@ from fh.units import printable
 
 log = logging.getLogger(__name__)
 
-TEMPLATE_VERSION = "5.55"
+APP_VERSION = version("feedhandler")
 CHORE_SECONDS = 0.02
 MIN_HEARTBEAT_SECONDS = 0.05
+MAX_REFUSING_SECONDS = 1800.0  # the longest stay with a gateway that serves nothing
 PERMISSION_DENIED, NOT_LOGGED_IN = "13", "1034"
 LOGIN_CAUSES = (
     "check the user, password and system, that they belong on this gateway (live or test), "
@@ -33,29 +35,13 @@ KEYS_AMONG_INSTRUMENTS = (104, 103)  # the one reply that mixes templates
 REPLIES = {kind for kind in TEMPLATES.values() if "rp_code" in kind.DESCRIPTOR.fields_by_name}
 
 
-class Refusal(NamedTuple):
-    code: str  # empty if the server never answered
-    text: str
-
-    def __str__(self) -> str:
-        return f"{self.text} (code {self.code})" if self.code else self.text
-
-
-@dataclass
-class _Request:
-    reply_template: int
-    on_done: Callable[[Refusal | None], None]
-    on_frame: Callable[[Message], None] | None
-    patience: float
-    heard_at: float
-
-
 class Plant(Session):
     """A subclass acts on `on_login`, and fills `handlers` with what to do for each class of pushed message."""
 
     def __init__(self, settings: RithmicFeed, infra_type: int | None) -> None:
         """With no `infra_type` it does not log in, as for the questions that come before a login."""
-        Session.__init__(self, [Endpoint(settings.address, tls=settings.tls())], settings.timeout)
+        tls = settings.tls()
+        Session.__init__(self, [Endpoint(address, tls=tls) for address in settings.gateways], settings.timeout)
         self.settings = settings
         self.handlers: dict[type, Callable[[Message], None]] = {
             pb.ResponseLogin: self._on_login_reply,
@@ -64,11 +50,16 @@ class Plant(Session):
             pb.UserAccountUpdate: self._on_account_update,
         }
         self.now = 0.0
+        self.heard_at = 0.0  # anything at all, even a pong
+        self.credentials_work = False  # on this plant or another
+        self.requests = Requests(self.send, settings.timeout)
+        self.served: set[Hashable] = set()  # the subscriptions that work
         self._infra_type = infra_type
         self._credentials: dict[str, str] = {}
-        self._requests: dict[str, _Request] = {}
-        self._numbers = itertools.count(1)
-        self._heartbeat_every = self._heartbeat_at = self._chores_at = 0.0
+        self._heartbeat_every = self._heartbeat_at = self._chores_at = self._message_at = 0.0
+        self._answers_heartbeats = False
+        self._leave_at = math.inf
+        self._patience = Backoff(6 * settings.timeout, MAX_REFUSING_SECONDS)
 
     def on_login(self) -> None:
         self.established = True
@@ -79,6 +70,12 @@ class Plant(Session):
     def count(self, counter: str, more: int = 1) -> None:
         """A feed adds to its counters."""
 
+    def is_market_open(self) -> bool:
+        return False
+
+    def ping(self) -> None:
+        self._socket.ping()
+
     def send(self, message: Message) -> None:
         self._socket.send(encode(message, prefixed=self.settings.framing == "prefixed"))
 
@@ -88,32 +85,43 @@ class Plant(Session):
         on_done: Callable[[Refusal | None], None] = lambda _: None,
         on_frame: Callable[[Message], None] | None = None,
         patience: float | None = None,
+        *,
+        urgent: bool = False,
     ) -> str:
-        """Returns a tag for `forget`.
+        """Returns a tag for `requests.forget`. An `urgent` one goes before those that are waiting to be sent.
 
         A request for rows gives `on_frame`, which gets each frame of the reply, the last included. Only for such a
         request is "no data" a success.
         """
-        tag = str(next(self._numbers))
-        self._requests[tag] = _Request(message.template_id + 1, on_done, on_frame, patience or self.timeout, self.now)
-        message.user_msg.append(tag)
-        self.send(message)
-        return tag
+        grace = patience - self.timeout if patience else 0
+        return self.requests.add(Request(message, on_done, on_frame, grace), self.now, urgent=urgent)
 
-    def forget(self, tag: str) -> None:
-        self._requests.pop(tag, None)
+    def note_served(self, subscription: Hashable) -> None:
+        self.served.add(subscription)
+        self._leave_at = math.inf
+        self._patience.reset()
+
+    def note_refusal(self, why: object) -> None:
+        """A gateway that serves nothing, and keeps refusing, is left for the next or for a new login."""
+        if self.served:
+            return
+        if self.now >= self._leave_at:
+            raise SessionError(f"the server refuses everything: {why}", reason=Reason.REFUSED)
+        if self._leave_at == math.inf:
+            self._leave_at = self.now + self._patience.delay()
 
     def idle_limit(self) -> float | None:
         return self.timeout if self.established else None
 
     def on_connect(self, now: float) -> None:
-        protocol = ClientProtocol(parse_uri(self.settings.url), max_size=MAX_MESSAGE_BYTES, logger=MUTE)
+        url = self.settings.gateways[self.endpoints[0].address]
+        protocol = ClientProtocol(parse_uri(url), max_size=MAX_MESSAGE_BYTES, logger=MUTE)
         protocol.send_request(protocol.connect())
         self._socket = WebSocket(protocol, self.outgoing)
         self._socket.drain()
 
     def on_data(self, data: bytes, ts_recv: int, now: float) -> None:
-        self.now = now
+        self.now = self.heard_at = now
         protocol = self._socket.protocol
         messages = unknown_fields = 0
         try:
@@ -132,9 +140,12 @@ class Plant(Session):
                     self._on_reply(message)
         except Malformed as error:
             self.count("malformed")
-            raise SessionError(str(error)) from None  # there is no telling which book it was for
+            # There is no telling which book it was for.
+            raise SessionError(str(error), reason=Reason.MALFORMED) from None
         finally:
-            self.count("messages", messages)
+            if messages:
+                self._message_at = now
+                self.count("messages", messages)
             if unknown_fields:
                 self.count("unknown_fields", unknown_fields)
         if protocol.handshake_exc is not None:
@@ -143,23 +154,28 @@ class Plant(Session):
             raise SessionError(f"the server closed the connection: {self._quote(str(protocol.close_rcvd))}")
         if protocol.parser_exc is not None:
             self.count("malformed")
-            raise SessionError(printable(f"the server broke the WebSocket protocol: {protocol.parser_exc}"))
+            text = printable(f"the server broke the WebSocket protocol: {protocol.parser_exc}")
+            raise SessionError(text, reason=Reason.MALFORMED)
 
     def on_tick(self, now: float) -> None:
         self.now = now
+        super().on_tick(now)
         if not self.established or now < self._chores_at:
             return
         self._chores_at = now + CHORE_SECONDS
         if self._infra_type is not None and now >= self._heartbeat_at:
             self._beat()
-        for tag, request in list(self._requests.items()):
-            if now - request.heard_at > request.patience and tag in self._requests:  # a callback may forget others
-                del self._requests[tag]
-                request.on_done(Refusal("", f"no answer within {request.patience:g} s"))
+        # Out of hours only pings may be answered. In hours, pongs alone must not keep a dead gateway's books live.
+        if now - self._message_at > self.timeout and self._answers_heartbeats and self.is_market_open():
+            raise SessionError(f"the server has been silent for {self.timeout:g} s", reason=Reason.SILENT)
+        self.requests.expire(now)
         self.on_chores()
 
     def on_disconnect(self, error: SessionError) -> None:
-        self._requests.clear()
+        self.requests.clear()
+        self.served.clear()
+        self._leave_at = math.inf
+        self._answers_heartbeats = False
         super().on_disconnect(error)
 
     def on_stop(self) -> None:
@@ -176,9 +192,9 @@ class Plant(Session):
         self._credentials = {key: reveal(self.settings, key) for key in ("user", "password")}
         login = pb.RequestLogin(
             **self._credentials,
-            template_version=TEMPLATE_VERSION,
+            template_version=self.settings.template_version,
             app_name=self.settings.app_name,
-            app_version=version("feedhandler"),
+            app_version=APP_VERSION,
             system_name=self.settings.system,
             infra_type=self._infra_type,
         )
@@ -192,6 +208,7 @@ class Plant(Session):
         # The answers are what shows that a quiet link is alive, so several must fit in the timeout.
         asked = reply.heartbeat_interval / 2 if reply.heartbeat_interval > 0 else self.timeout
         self._heartbeat_every = max(MIN_HEARTBEAT_SECONDS, min(asked, self.timeout / 3))
+        self.credentials_work = True
         self._beat()
         self.on_login()
 
@@ -206,29 +223,36 @@ class Plant(Session):
 
     def _refused(self, reply: Message) -> SessionError:
         refusal = self._refusal_in(reply) or Refusal("", "no reason given")
-        # Repeating a bad password may lock the account.
-        retry = Retry.MAYBE_CREDENTIALS if refusal.code == PERMISSION_DENIED else Retry.SOON
-        return SessionError(f"the login was refused: {refusal}; {LOGIN_CAUSES}", retry)
+        if refusal.code == NOT_LOGGED_IN:
+            retry = Retry.SOON
+        elif refusal.code == PERMISSION_DENIED and not self.credentials_work:
+            retry = Retry.MAYBE_CREDENTIALS  # repeating a bad password may lock the account
+        else:
+            retry = Retry.LATER
+        return SessionError(f"the login was refused: {refusal}; {LOGIN_CAUSES}", retry, Reason.LOGIN_REFUSED)
 
     def _beat(self) -> None:
         self._heartbeat_at = self.now + self._heartbeat_every
         self.send(pb.RequestHeartbeat())
+        self.ping()
 
     def _on_reply(self, reply: Message) -> None:
+        self._answers_heartbeats |= type(reply) is pb.ResponseHeartbeat
         tag = reply.user_msg[0] if reply.user_msg else ""
-        if (request := self._requests.get(tag)) is None:
+        if (request := self.requests.sent(tag)) is None:
             return
-        expected = reply.template_id == request.reply_template
-        if not expected and (reply.template_id, request.reply_template) != KEYS_AMONG_INSTRUMENTS:
+        reply_template = request.message.template_id + 1
+        expected = reply.template_id == reply_template
+        if not expected and (reply.template_id, reply_template) != KEYS_AMONG_INSTRUMENTS:
             self.count("unknown_messages")
             return
-        request.heard_at = self.now
+        self.requests.progress(tag, self.now)
         is_last = reply.rp_code and not getattr(reply, "rq_handler_rp_code", None)
         refusal = self._refusal_in(reply, may_be_empty=request.on_frame is not None) if is_last else None
         if refusal is None and request.on_frame:
             request.on_frame(reply)
-        if (refusal or (is_last and expected)) and self._requests.pop(tag, None):
-            request.on_done(refusal)
+        if refusal or (is_last and expected):
+            self.requests.finish(tag, refusal, self.now)
 
     def _on_reject(self, reject: Message) -> None:
         refusal = self._refusal_in(reject) or Refusal("", "rejected")
@@ -236,12 +260,11 @@ class Plant(Session):
             raise self._refused(reject)
         if not reject.user_msg:  # it may have been any subscription
             raise SessionError(f"the server rejected a request: {refusal}")
-        if request := self._requests.pop(reject.user_msg[0], None):
-            request.on_done(refusal)
+        self.requests.finish(reject.user_msg[0], refusal, self.now)
 
     def _on_forced_logout(self, _: Message) -> None:
         cause = "this user is probably logged in elsewhere, such as in a trading platform or another feed"
-        raise SessionError(f"the server forced a logout: {cause}", Retry.EVICTED)
+        raise SessionError(f"the server forced a logout: {cause}", Retry.EVICTED, Reason.DISCONNECTED)
 
     def _on_account_update(self, update: Message) -> None:
         facts = (update.update_type, update.access_type, update.account_status)

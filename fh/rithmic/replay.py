@@ -12,7 +12,7 @@ from fh.errors import Error
 from fh.rithmic.bars import SECOND, close_time, size_fields, to_index
 from fh.rithmic.enquiry import Enquiry, Refused
 from fh.rithmic.framing import Malformed
-from fh.rithmic.plant import Refusal
+from fh.rithmic.requests import Refusal
 from fh.rithmic.schema import Message, pb
 from fh.rithmic.settings import BarSize, Symbol
 

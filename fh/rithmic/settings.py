@@ -80,6 +80,9 @@ class RithmicFeed(FeedSettings, kw_only=True, frozen=True):
     framing: Literal["prefixed", "bare"] = "prefixed"
     timeout: Seconds = 10.0
     audit_interval: Seconds = 60.0
+    backup_urls: tuple[str, ...] = ()
+    template_version: str = "5.55"
+    first_levels_are_whole: bool = False
 
     def __post_init__(self) -> None:
         for key, parse in (("symbols", Symbol.parse), ("bars", BarSize.parse)):
@@ -92,13 +95,23 @@ class RithmicFeed(FeedSettings, kw_only=True, frozen=True):
             # A minute bar's period may come back in minutes or in seconds.
             if unit == BarUnit.MINUTE and (60 * period, unit) in self.bar_sizes:
                 raise Invalid("bars", f"{60 * period}m cannot be told from {period}m: write {3600 * period}s")
-        _address(self.url)
+        if len(self.gateways) <= len(self.backup_urls):
+            raise Invalid("backup_urls", "names a gateway twice, or the one in url")
+        if any(urlsplit(url).scheme != urlsplit(self.url).scheme for url in self.backup_urls):
+            raise Invalid("backup_urls", "must start with wss:// or ws:// as url does")
+        if not re.fullmatch(r"[0-9]+(\.[0-9]+)+", self.template_version):
+            raise Invalid("template_version", 'expected a version such as "5.55"')
         if self.ca_file and not self.secure:
             raise Invalid("ca_file", "has no use unless the url starts with wss://")
 
     @property
     def address(self) -> Address:
         return _address(self.url)
+
+    @property
+    def gateways(self) -> dict[Address, str]:
+        """Each one's URL, in the order of preference."""
+        return {self.address: self.url} | {_address(url, "backup_urls"): url for url in self.backup_urls}
 
     @property
     def secure(self) -> bool:
@@ -137,11 +150,11 @@ class RithmicFeed(FeedSettings, kw_only=True, frozen=True):
         return {"session": "fh.rithmic.process:run"}
 
 
-def _address(url: str) -> Address:
+def _address(url: str, key: str = "url") -> Address:
     """The error does not quote the URL, which someone may have put a password in."""
     with suppress(ValueError):
         parts = urlsplit(url)
         plain = re.fullmatch(r"[!-~]+", url) and "@" not in url and "#" not in url
         if plain and parts.scheme in PORTS and parts.hostname and parts.port != 0:
             return Address(parts.hostname, parts.port or PORTS[parts.scheme])
-    raise Invalid("url", 'expected "wss://HOST:PORT", or "ws://HOST:PORT" for no TLS, with no user or password in it')
+    raise Invalid(key, 'expected "wss://HOST:PORT", or "ws://HOST:PORT" for no TLS, with no user or password in it')

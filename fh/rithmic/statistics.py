@@ -2,15 +2,12 @@
 
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from fh.enums import Flag, Kind, PriceBand, Sets, Side, Statistic, TradingStatus
 from fh.records import NO_PRICE
 from fh.rithmic.schema import Message, exchange_time, pb, size_of, vendor_time
+from fh.rithmic.subscriber import Subscriber
 from fh.units import printable
-
-if TYPE_CHECKING:
-    from fh.rithmic.ticker import Ticker
 
 _UPDATES = pb.RequestMarketDataUpdate
 STATISTIC_BITS = sum(_UPDATES.UpdateBits.values()) - _UPDATES.BBO - _UPDATES.ORDER_BOOK
@@ -70,20 +67,29 @@ def _date(text: str) -> int:
 
 
 class Statistics:
-    def __init__(self, ticker: "Ticker", name: str) -> None:
-        self.number_of: Callable[[str], int] = plain_number
+    """Lasts as long as one subscription, and starts the status row afresh: the server restates what it has."""
+
+    def __init__(self, ticker: Subscriber, name: str, number_of: Callable[[str], int]) -> None:
+        self._number_of = number_of
         self._ticker = ticker
         self._writer = ticker.writer
         self._name = name
         self._instrument = ticker.books[name]
         self._low_limit = self._high_limit = NO_PRICE
         self._trade_sets = Sets.LAST | Sets.VOLUME
+        self._trade_date = 0
+        self._day_ends: dict[Statistic, tuple[int, int, bool]] = {}  # the close and settlement: price, date, final
+        self._restate(Statistic.RESET)
+        if name in ticker.subscribed_before:  # what traded in between is not sent again
+            self._restate(Statistic.PARTIAL)
+        ticker.subscribed_before.add(name)
 
     def on_trade(self, message: Message) -> None:
         writer, cleared = self._writer, message.clear_bits
         named = message.presence_bits | cleared
         self._about(message, exchange_time(message))
-        if named & message.VOLUME:
+        has_volume = named & message.VOLUME and (cleared & message.VOLUME or message.HasField("volume"))
+        if has_volume:
             self._trade_sets = Sets.LAST  # the server keeps the total, so adding trades would count them twice
         if named & message.LAST_TRADE:
             price = self._price(message, message.LAST_TRADE, "trade_price")
@@ -92,10 +98,14 @@ class Statistics:
                 writer.write(Kind.STATISTIC, price=price, size=size, code=Statistic.LAST)
             else:
                 side = message.aggressor if message.HasField("aggressor") else Side.NONE
-                ids = self.number_of(message.exchange_order_id), self.number_of(message.aggressor_exchange_order_id)
-                writer.write(Kind.TRADE, side, price, size, *ids, sets=self._trade_sets)
-        if named & message.VOLUME:
-            writer.write(Kind.STATISTIC, size=0 if cleared & message.VOLUME else message.volume, code=Statistic.VOLUME)
+                ids = self._number_of(message.exchange_order_id), self._number_of(message.aggressor_exchange_order_id)
+                self._ticker.news = message
+                if not writer.write(Kind.TRADE, side, price, size, *ids, sets=self._trade_sets) or price == NO_PRICE:
+                    self._restate(Statistic.PARTIAL)
+        if has_volume:
+            volume = 0 if cleared & message.VOLUME else message.volume
+            if not writer.write(Kind.STATISTIC, size=volume, code=Statistic.VOLUME):
+                self._restate(Statistic.PARTIAL)
         self._write_prices(message)
 
     def on_prices(self, message: Message) -> None:
@@ -109,14 +119,14 @@ class Statistics:
         if named & message.HIGH_PRICE_LIMIT:
             self._high_limit = self._price(message, message.HIGH_PRICE_LIMIT, "high_price_limit")
         self._about(message)
-        self._writer.write(
-            Kind.PRICE_BAND, price=self._low_limit, other_price=self._high_limit, code=PriceBand.PUBLISHED
-        )
+        band = PriceBand.UNDEFINED if self._low_limit == self._high_limit == NO_PRICE else PriceBand.PUBLISHED
+        self._writer.write(Kind.PRICE_BAND, price=self._low_limit, other_price=self._high_limit, code=band)
 
     def on_open_interest(self, message: Message) -> None:
-        self._about(message)
-        size = 0 if message.should_clear else message.open_interest
-        self._writer.write(Kind.STATISTIC, size=size, code=Statistic.OPEN_INTEREST)
+        if message.should_clear or message.HasField("open_interest"):
+            self._about(message)
+            size = 0 if message.should_clear else message.open_interest
+            self._writer.write(Kind.STATISTIC, size=size, code=Statistic.OPEN_INTEREST)
 
     def on_margin_rate(self, message: Message) -> None:
         self._writer.about(self._instrument, flags=Flag.SNAPSHOT if message.is_snapshot else 0)
@@ -126,21 +136,39 @@ class Statistics:
     def on_market_mode(self, message: Message) -> None:
         """Text that no event can carry goes to `fh status`."""
         self._writer.about(self._instrument, vendor_time(message))
-        if message.HasField("market_mode"):
+        if message.market_mode:
             mode, reason = printable(message.market_mode), printable(message.halt_reason)
             status = MARKET_MODES.get(re.sub("[^a-z]", "", mode.lower()), TradingStatus.UNKNOWN)
             self._writer.write(Kind.TRADING_STATUS, code=status)
+            markets = self._ticker.open_markets
+            (markets.add if status == TradingStatus.TRADING else markets.discard)(self._name)
             noteworthy = status in (TradingStatus.UNKNOWN, TradingStatus.HALTED, TradingStatus.PAUSED)
             problem = f"{self._name}: the market is {mode}" + (f" ({reason})" if reason else "")
             self._ticker.report(self._name, problem if noteworthy else None, "mode")
         if date := _date(message.trade_date):
             self._writer.write(Kind.STATISTIC, size=date, code=Statistic.TRADE_DATE)
+            if 0 < self._trade_date < date:
+                self._start_day()
+            self._trade_date = date
 
     def on_reference(self, reply: Message) -> None:
+        if expiration := _date(reply.expiration_date):
+            self._ticker.expirations[self._name] = expiration
         if reply.HasField("min_qprice_change"):
             self._writer.about(self._instrument, flags=Flag.SNAPSHOT)
             tick = self._writer.price(reply.min_qprice_change)
             self._writer.write(Kind.STATISTIC, price=tick, code=Statistic.TICK_SIZE)
+
+    def _start_day(self) -> None:
+        """This ends the `partial` mark. The last close and settlement stand until the server replaces them."""
+        self._restate(Statistic.NEW_DAY)
+        for code, (price, date, final) in self._day_ends.items():
+            self._writer.write(Kind.STATISTIC, price=price, size=date, other_size=final, code=code, flags=Flag.SNAPSHOT)
+            if code == Statistic.CLOSE:
+                self._writer.write(Kind.STATISTIC, price=price, size=date, code=Statistic.PREVIOUS_CLOSE)
+
+    def _restate(self, statistic: Statistic) -> None:
+        self._ticker.publisher.restate(self._instrument, statistic)
 
     def _about(self, message: Message, ts_event: int = 0) -> None:
         self._writer.about(
@@ -159,6 +187,10 @@ class Statistics:
                 final = code == Statistic.SETTLEMENT and printable(message.settlement_price_type).lower() == "final"
                 price = self._price(message, bit, field)
                 self._writer.write(Kind.STATISTIC, price=price, size=date, other_size=final, code=code)
+                if code in DATES:
+                    self._day_ends[code] = price, date, final
+                if code == Statistic.CLOSE and 0 < date < self._trade_date:
+                    self._writer.write(Kind.STATISTIC, price=price, size=date, code=Statistic.PREVIOUS_CLOSE)
 
 
 HANDLERS: dict[type, Callable[[Statistics, Message], None]] = {

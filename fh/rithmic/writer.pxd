@@ -7,3 +7,4 @@ from fh.native_records cimport Event
 cdef class Writer:
     cdef Publisher publisher
     cdef Event subject
+    cdef readonly int fault

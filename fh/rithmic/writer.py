@@ -4,7 +4,7 @@ from cython import address, cast, declare, double
 from cython.cimports.fh.book.books import APPLIED
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.constants import NO_PRICE
-from cython.cimports.fh.native_records import Event
+from cython.cimports.fh.native_records import REASON_MALFORMED, SIDE_BID, STATE_SYNCING, Event
 from cython.cimports.libc.math import fabs, llround
 from cython.cimports.libc.stdint import UINT32_MAX, int64_t, uint8_t, uint32_t, uint64_t
 
@@ -13,6 +13,7 @@ class Writer:
     def __init__(self, publisher: Publisher) -> None:
         self.publisher = publisher
         self.subject = publisher.context[0]
+        self.fault = 0  # the Reason for which the last event was turned down, if it was
 
     def about(
         self,
@@ -36,6 +37,18 @@ class Writer:
             return NO_PRICE
         whole = cast(int64_t, value)  # scaled apart from the fraction, so that the product loses no digits
         return whole * 1_000_000_000 + llround((value - whole) * 1e9)
+
+    def best(self, instrument: uint32_t, side: uint8_t) -> int:
+        """The price, or NO_PRICE, whether or not readers have been shown it."""
+        ladder = address(self.publisher.books.all[instrument].ladders[side - SIDE_BID])
+        if ladder.count == 0:
+            return NO_PRICE
+        key: int64_t = ladder.near[ladder.count - 1].key
+        return key if side == SIDE_BID else -key
+
+    def keep_waiting(self, instrument: uint32_t, reason: uint8_t) -> None:
+        """Give a syncing book a new reason."""
+        self.publisher.set_state(instrument, STATE_SYNCING, reason)
 
     def write(
         self,
@@ -62,6 +75,7 @@ class Writer:
             event.size = -1
         if event.size < 0 or event.other_size < 0 or not 0 <= orders <= cast(int64_t, UINT32_MAX):
             self.publisher.counters.out_of_range += 1
+            self.fault = REASON_MALFORMED
             return False
         event.kind = kind
         event.side = side
@@ -73,4 +87,5 @@ class Writer:
         event.sets = sets
         event.orders = orders
         event.other_price = other_price
-        return self.publisher.publish(address(event)) == APPLIED
+        self.fault = self.publisher.publish(address(event))
+        return self.fault == APPLIED

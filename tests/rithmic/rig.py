@@ -1,5 +1,7 @@
-"""A feed and a simulated gateway on real sockets, taking turns in the test's own thread."""
+"""A feed and a simulated gateway, taking turns in the test's own thread."""
 
+import json
+import random
 import ssl
 import time
 from contextlib import ExitStack, suppress
@@ -12,11 +14,13 @@ from fh.enums import Kind
 from fh.reader.feed import Feed
 from fh.reader.report import feed_report
 from fh.reader.views import book_view, event_view
+from fh.retry.logins import LoginPolicy
 from fh.rithmic.framing import decode
 from fh.rithmic.live_bars import LiveBars
 from fh.rithmic.plant import CHORE_SECONDS
 from fh.rithmic.schema import pb
 from fh.rithmic.ticker import Ticker
+from fh.session.lifecycle import Lifecycle
 from fh.session.loop import Loop
 from fh.sim.check import differences
 from fh.sim.host import Host, free_address
@@ -24,6 +28,8 @@ from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Peer, Plan
 from ringbuf.segment import Segment
 from tests.support.processes import PATIENCE
+from tools.simulation.network import Network, Wire
+from tools.simulation.sessions import EPOCH
 
 ES = "ESH7@CME"
 CONTRACT = {"symbol": "ESH7", "exchange": "CME"}
@@ -45,7 +51,7 @@ def table(**keys):
         "event_ring": 65536,
         "update_ring": 4096,
     } | keys
-    return "[feeds.cme]\n" + "".join(f"{key} = {value!r}\n" for key, value in keys.items())
+    return "[feeds.cme]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
 
 
 def settings_of(path):
@@ -75,7 +81,10 @@ class TlsPeer(Peer):
 
 
 class Rig(ExitStack):
-    """The market stands still until the test sets `venue.trading`."""
+    """The market stands still until the test sets `venue.trading`.
+
+    The clock and the network are simulated, unless the gateway's peers have a `wrap`, which gets real sockets.
+    """
 
     def __init__(self, served, settings, wrap, quirks):
         super().__init__()
@@ -84,21 +93,40 @@ class Rig(ExitStack):
         self.gateway = self.venue.gateway("cme")
         vars(self.gateway.quirks).update(quirks)
         if wrap:
-            self.venue.listeners = lambda: {served.address: lambda: wrap(self.gateway.accept())}
+            self.venue.listeners = lambda: {served.address: lambda: wrap(self.gateway.accept(served.address))}
         publisher = settings.publisher(Segment.private(settings.layout()), wall_clock=False)
         self.feed = Feed("cme", publisher.segment)
         self.ticker = Ticker(settings, publisher)
         self._events = self.feed.events("oldest")
-        history = [LiveBars(self.ticker)] if settings.bars else []
-        self._loop = self.enter_context(Loop([self.ticker, *history], spin=True))
-        self._host = self.enter_context(Host([self.venue]))
+        self.sessions = [self.ticker, LiveBars(self.ticker)] if settings.bars else [self.ticker]
+        self.now, self.step = EPOCH, 0.004
+        self.network = Network(random.Random(0), self.venue.listeners())
+        self.network.latency = self.network.split_share = 0
+        self._wires = [Wire(Lifecycle(each, LoginPolicy()), self.network, lambda: None) for each in self.sessions]
+        self._loop = wrap and self.enter_context(Loop(self.sessions, spin=True))
+        self._host = wrap and self.enter_context(Host([self.venue]))
+        random.seed(0)
+
+    def turn(self):
+        if self._loop:
+            self._host.turn()
+            self._loop.turn()
+            return
+        self.now += self.step
+        list(self.venue.advance(self.now))
+        for wire in self._wires:
+            wire.step(self.now)
+
+    def wait(self, seconds):
+        end, step, self.step = self.now + seconds, self.step, min(seconds / 20, 0.25)
+        self.until(lambda: self.now >= end)
+        self.step = step
 
     def until(self, condition):
         deadline = time.monotonic() + PATIENCE
         while not (value := condition()):
             assert time.monotonic() < deadline, (self.report, self.venue.violations)
-            self._host.turn()
-            self._loop.turn()
+            self.turn()
         return value
 
     def live(self):

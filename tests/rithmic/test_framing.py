@@ -62,7 +62,7 @@ class Wire:
         self.ticker.established = False
         self.ticker.outgoing.clear()
         self.gateway.peers.clear()
-        self.peer = self.gateway.accept()
+        self.peer = self.gateway.accept(self.gateway.feeds[0].address)
         self.ticker.on_connect(self.now)
 
     def turn(self, trades=3, flips=0):

@@ -89,3 +89,90 @@ def test_a_quote_changes_only_what_its_bits_name(rig):
     rig.push(pb.BestBidOffer(**CONTRACT, presence_bits=1, bid_size=4))
     assert rig.book()["state"] == "stale"
     rig.assert_right()
+
+
+@pytest.fixture
+def waiting(rig):
+    """A subscription that is granted, and has brought nothing yet."""
+
+    def build(**keys):
+        built = rig(quirks={"stored_book_seconds": 1e6}, **{"book": "levels"} | keys)
+        built.until(lambda: built.ticker.served)
+        return built
+
+    return build
+
+
+def test_changes_that_come_before_the_image_are_not_a_book(waiting):
+    rig = waiting()
+    rig.push(frame(Book.END, {4: 1}), frame(Book.SOLO, {5: 1}), frame(Book.BEGIN, {6: 1}), frame(Book.END, asks={9: 1}))
+    assert (rig.book()["state"], rig.report["resyncs"]) == ("syncing", 0)
+    rig.push(frame(Book.SNAPSHOT_IMAGE, {7: 1}, {8: 1}))
+    assert (rig.book()["state"], sides(rig)) == ("live", [{"7": "1"}, {"8": "1"}])
+
+
+def test_a_setting_takes_the_first_batch_for_the_whole_book(waiting):
+    rig = waiting(first_levels_are_whole=True)
+    rig.push(frame(Book.BEGIN, {6: 1}), frame(Book.END, asks={9: 1}))
+    assert (rig.book()["state"], sides(rig)) == ("live", [{"6": "1"}, {"9": "1"}])
+
+
+@pytest.mark.parametrize(
+    ("book", "bids"),
+    [
+        ("levels", frame(Book.SNAPSHOT_IMAGE, {7: 1})),
+        ("top", pb.BestBidOffer(**CONTRACT, is_snapshot=True, presence_bits=1, bid_price=7, bid_size=1)),
+    ],
+)
+def test_one_stored_side_is_a_book_only_once_the_other_has_had_time_to_come(waiting, book, bids):
+    rig = waiting(book=book)
+    rig.push(bids)
+    assert rig.book()["state"] == "syncing"
+    rig.wait(1.5)
+    assert (rig.book()["state"], sides(rig)) == ("live", [{"7": "1"}, {}])
+
+
+def test_an_image_after_no_book_is_taken_at_once(levels):
+    levels.push(frame(Book.NO_BOOK))
+    assert levels.book()["reason"] == "refused"
+    levels.push(frame(Book.SNAPSHOT_IMAGE, {7: 1}, {8: 1}))
+    assert (levels.report["state"], levels.report["problems"], sides(levels)) == ("live", [], [{"7": "1"}, {"8": "1"}])
+    levels.wait(5)
+    assert len(levels.requests(pb.RequestMarketDataUpdate)) == 1
+
+
+@pytest.mark.parametrize("price", [9e99, float("nan")])
+def test_a_level_whose_price_does_not_fit_keeps_its_book_out_of_live_while_it_lasts(levels, price):
+    for removal in (frame(Book.SOLO, {price: 0}), frame(Book.SNAPSHOT_IMAGE, {-2: 2})):
+        levels.push(frame(Book.SOLO, {price: 1}))
+        assert levels.book()["reason"] == "price_out_of_range"
+        levels.push(removal)
+        assert (levels.book()["state"], levels.report["resyncs"]) == ("live", 0)
+
+
+def test_an_ask_that_is_too_high_matters_only_if_it_would_be_shown(levels):
+    levels.push(frame(Book.SNAPSHOT_IMAGE, asks=dict.fromkeys([*range(1, 11), 9e99], 1)))
+    assert levels.book()["state"] == "live"
+    levels.push(frame(Book.SOLO, asks={1: 0}))
+    assert levels.book()["reason"] == "price_out_of_range"
+
+
+def test_a_quote_with_no_price_is_an_empty_side_and_one_that_does_not_fit_is_not(rig):
+    rig = rig(book="top").live()
+    rig.push(pb.BestBidOffer(**CONTRACT, presence_bits=3, ask_price=float("nan")))
+    assert (rig.book()["state"], sides(rig)) == ("live", [{}, {}])
+    rig.push(pb.BestBidOffer(**CONTRACT, presence_bits=1, bid_price=9e99, bid_size=1))
+    assert rig.book()["reason"] == "price_out_of_range"
+
+
+@pytest.mark.parametrize(("update_type", "reason"), [(Book.SOLO, "delayed"), (Book.SNAPSHOT_IMAGE, None)])
+def test_late_news_takes_books_out_of_live_and_old_stored_state_does_not(levels, update_type, reason):
+    def send(age):
+        levels.push(frame(update_type, {-2: 1}, ssboe=int(levels.now - age)))
+        levels.wait(0.5)
+
+    for age in (0, 60, 60, 60, 60):
+        send(age)
+    assert levels.book()["reason"] == reason
+    send(0)
+    assert (levels.book()["state"], levels.report["resyncs"]) == ("live", 0)

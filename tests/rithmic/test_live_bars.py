@@ -54,6 +54,7 @@ def test_losing_the_history_plant_shows_a_gap_and_leaves_the_books_alone(rig):
     rig.events()
     assert rig.problem().startswith("no bars: ")
     history(rig, 2)
+    rig.settle()
     assert brief(rig.events(Kind.GAP, Kind.STATE), "kind", "code") == [("gap", "bars")]
     assert rig.report["problems"] == []
 
@@ -64,3 +65,17 @@ def test_refused_bars_are_reported_and_asked_for_again(rig):
     rig.gateway.quirks.refusals.clear()
     history(rig, 1)
     rig.until(lambda: not rig.report["problems"])
+
+
+def test_bars_that_come_after_a_refusal_show_the_gap(rig):
+    rig = rig(bars=["5m"], quirks={"refusals": {200: ("13", "permission denied")}})
+    rig.problem()
+    rig.gateway.quirks.refusals.clear()
+    assert brief(rig.until(lambda: rig.events(Kind.GAP)), "code") == [("bars",)]
+
+
+def test_a_bar_that_cannot_be_read_costs_only_itself(rig):
+    rig = rig(bars=["9000t"]).live()
+    history(rig, 1).send(pb.TickBar(**FIGURES, type=1, type_specifier="9000"))
+    assert brief(rig.until(lambda: rig.events(Kind.GAP, *BAR_KINDS)), "code") == [("bars",)]
+    assert (rig.report["malformed"], rig.report["problems"], rig.gateway.logins) == (1, [], 2)

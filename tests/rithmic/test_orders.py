@@ -45,7 +45,7 @@ def join(rig, before=(), levels=(), seq=None, **keys):
     rig.settle()
     assert rig.book()["state"] == "syncing"
     rig.peer.reply(request, ("0",) if levels else ("7", "no data"))
-    rig.settle()
+    rig.until(lambda: rig.book()["state"] != "syncing")
     return rig
 
 
@@ -93,7 +93,7 @@ def test_without_numbers_an_overlap_is_tolerated_and_later_damage_is_not(rig):
     assert (rig.book()["state"], rig.book()["bids"]) == ("live", [["100", "4", 1], ["99", "1", 1]])
     joined = rig.ticker.now
     rig.until(lambda: rig.ticker.now > joined + orders.OVERLAP_SECONDS)
-    rig.push(update(DELETE, "gone"))
+    rig.push(update(CHANGE, "gone"))
     assert (rig.book()["state"], rig.report["unknown_orders"]) == ("stale", 1)
 
 
@@ -127,22 +127,22 @@ def test_changes_carry_priority_and_times_and_may_go_below_zero(rig):
 
 
 @pytest.mark.parametrize(
-    ("damage", "counter"),
+    ("damage", "counter", "reason"),
     [
-        (update(NEW, "1", seq=12), "duplicate_orders"),
-        (update(CHANGE, "9", seq=12), "unknown_orders"),
-        (update(NEW, "9", seq=3), "sequence_jumps"),
-        (update(NEW, "9", seq=12, depth_size=[1, 2]), "malformed"),
-        (update(NEW, "9", seq=12, size=-1), "out_of_range"),
-        (update(NEW, "9", seq=12, depth_size_64=[2**63]), "out_of_range"),
-        (update(NEW, "", seq=12), "invalid_orders"),
+        (update(NEW, "1", seq=12), "duplicate_orders", "duplicate_order"),
+        (update(CHANGE, "9", seq=12), "unknown_orders", "unknown_order"),
+        (update(NEW, "9", seq=3), "sequence_jumps", "new_source"),
+        (update(NEW, "9", seq=12, depth_size=[1, 2]), "malformed", "malformed"),
+        (update(NEW, "9", seq=12, size=-1), "out_of_range", "malformed"),
+        (update(NEW, "9", seq=12, depth_size_64=[2**63]), "out_of_range", "malformed"),
+        (update(NEW, "", seq=12), "invalid_orders", "invalid_order"),
     ],
 )
-def test_damage_leaves_live_at_once_and_heals(rig, damage, counter):
+def test_damage_leaves_live_at_once_and_heals(rig, damage, counter, reason):
     rig = join(rig, [update(NEW, "2", seq=11)], [(100, {"1": 4})], seq=10)
     rig.gateway.quirks.refusals.clear()
     assert brief(rig.push(damage)[:1], "kind", "code") == [("state", "stale")]
-    assert rig.report[counter] == 1
+    assert (rig.report[counter], rig.book()["reason"]) == (1, reason)
     rig.assert_right()
 
 
@@ -160,7 +160,7 @@ def test_a_full_book_is_never_live_and_retries_ever_more_slowly(rig):
     times = [rig.until(lambda n=n: rig.report["resyncs"] == n and rig.ticker.now) for n in (1, 2, 3)]
     assert times[1] - times[0] >= 0.1
     assert times[2] - times[1] >= 0.2
-    assert (rig.report["snapshots"], rig.report["orders_full"]) == (0, 3)
+    assert (rig.report["snapshots"], rig.report["orders_full"], rig.book()["reason"]) == (0, 3, "orders_full")
 
 
 def test_an_audit_passes_a_busy_book_and_finds_a_silent_loss(rig):
@@ -171,7 +171,7 @@ def test_an_audit_passes_a_busy_book_and_finds_a_silent_loss(rig):
     rig.venue.trading = False
     rig.gateway.contracts[ES].book.orders[10**9] = Order(Side.BID, 10**9, 1)
     rig.until(lambda: rig.report["audits_failed"])
-    assert rig.feed.state != fh.State.LIVE
+    assert (rig.feed.state, rig.book()["reason"]) == (fh.State.STALE, "audit_failed")
     rig.assert_right()
 
 
@@ -180,3 +180,90 @@ def test_a_snapshot_that_never_comes_is_asked_for_again(rig):
     assert rig.problem() == f"{ES}: the snapshot failed: no answer within 0.4 s"
     rig.gateway.quirks.refusals.clear()
     rig.assert_right()
+
+
+def live_tops(updates):
+    images = (image for image in updates.poll() if image["state"] == fh.State.LIVE)
+    return [(fh.to_float(image["bid_price"][0]), fh.to_float(image["ask_price"][0])) for image in images]
+
+
+@pytest.fixture(params=[True, None], ids=["numbered", "unnumbered"])
+def market(rig, request):
+    """99 bid, and offered at 101 and 103. `seq` numbers the next event, if events have numbers."""
+    rig = join(rig, levels=[(99, {"1": 1})], seq=request.param and 10)
+    rig.push(*(update(NEW, str(price), price, side=pb.SELL, seq=request.param and price) for price in (101, 103)))
+    rig.seq = request.param and 200
+    return rig
+
+
+def test_an_event_is_shown_whole_though_its_updates_come_in_separate_reads(market):
+    updates = market.feed.updates()
+    assert market.push(update(NEW, "9", 102, seq=market.seq)) == []
+    market.network.stalled_until = market.now + 3
+    market.wait(2)
+    market.push(update(DELETE, "101", seq=market.seq))
+    assert live_tops(updates) == [(102, 103)]
+
+
+def test_the_updates_of_one_event_in_one_read_are_one_image(market):
+    updates = market.feed.updates()
+    market.push(update(DELETE, "1", seq=market.seq), update(NEW, "2", 98, seq=market.seq))
+    assert live_tops(updates) == [(98, 101)]
+
+
+def test_a_book_that_really_is_crossed_is_shown_after_a_moment_and_then_without_delay(market):
+    updates = market.feed.updates()
+    market.push(update(NEW, "9", 102, seq=market.seq))
+    market.wait(2 * orders.CROSSED_SECONDS)
+    market.push(update(NEW, "8", 104, seq=market.seq))
+    assert live_tops(updates) == [(102, 101), (104, 101)]
+
+
+def test_a_snapshot_from_the_middle_of_an_event_waits_for_the_rest(rig):
+    rig = rig(quirks={"refusals": {115: ()}})
+    (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderSnapshot))
+    updates = rig.feed.updates()
+    for side, price in ((pb.BUY, 102), (pb.SELL, 101), (pb.SELL, 103)):
+        level = {"depth_side": side, "depth_price": price, "exchange_order_id": [str(price)], "depth_size": [1]}
+        rig.peer.row(request, **level, sequence_number=10)
+    rig.peer.reply(request)
+    rig.settle()
+    rig.push(update(DELETE, "101", seq=10))
+    assert (live_tops(updates), rig.report["resyncs"]) == ([(102, 103)], 0)
+
+
+def test_levels_from_different_moments_are_not_live_until_the_updates_have_caught_up(rig):
+    rig = rig(quirks={"refusals": {115: ()}})
+    (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderSnapshot))
+    for seq in (10, 20):
+        level = {"depth_side": pb.BUY, "depth_price": seq, "exchange_order_id": [str(seq)], "depth_size": [1]}
+        rig.peer.row(request, **level, sequence_number=seq)
+    rig.peer.reply(request)
+    rig.push(update(DELETE, "10", seq=15))
+    assert rig.book()["state"] == "syncing"
+    rig.push(update(NEW, "20", 20, seq=20))
+    assert (rig.book()["state"], rig.book()["bids"]) == ("live", [["20", "1", 1]])
+
+
+def test_a_delete_of_an_unknown_order_is_counted_and_brings_the_audit_forward(rig):
+    rig = rig(audit_interval=600).live()
+    rig.gateway.delete_unknown_order(rig.gateway.contracts[ES], rig.now)
+    rig.wait(3)
+    assert [rig.report[key] for key in ("unknown_deletes", "audits", "resyncs", "state")] == [1, 1, 0, "live"]
+
+
+def test_an_empty_snapshot_of_a_contract_that_the_server_does_not_know_is_not_a_book(rig):
+    rig = rig(quirks={"refusals": {14: ("7", "reference data not available"), 115: ("7", "no data")}})
+    assert rig.problem().startswith(f"{ES}: the server has no orders for it, and may not know it")
+    assert (rig.book()["reason"], rig.report["snapshots"]) == ("refused", 0)
+    del rig.gateway.quirks.refusals[14]
+    rig.live()
+    assert rig.book()["bids"] == []
+
+
+def test_an_order_that_moves_to_a_price_that_does_not_fit_takes_its_book_out_of_live(rig):
+    rig = join(rig, levels=[(100, {"1": 4})])
+    rig.push(update(CHANGE, "1", 9e99))
+    assert (rig.book()["reason"], rig.book()["bids"]) == ("price_out_of_range", [])
+    rig.push(update(CHANGE, "1", 98))
+    assert (rig.book()["state"], rig.book()["bids"], rig.report["resyncs"]) == ("live", [["98", "1", 1]], 0)

@@ -1,7 +1,6 @@
 import logging
 import signal
 import ssl
-import time
 
 import pytest
 import trustme
@@ -17,9 +16,9 @@ from tests.support.processes import json_lines, wait_until
 
 
 def assert_stays_away(rig):
-    """A retry with the short backoff would have come well within this time."""
-    logins, since = rig.gateway.logins, rig.ticker.now
-    rig.until(lambda: time.monotonic() > since + 0.4)
+    """The shortest of the long waits is a minute."""
+    logins = rig.gateway.logins
+    rig.wait(55)
     assert (rig.gateway.logins, rig.feed.state) == (logins, fh.State.STALE)
 
 

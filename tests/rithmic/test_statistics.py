@@ -1,5 +1,7 @@
 import pytest
 
+from fh.enums import PriceBand
+from fh.records import NO_PRICE
 from fh.rithmic.schema import pb
 from tests.rithmic.rig import CONTRACT, ES, brief
 
@@ -81,3 +83,64 @@ def test_a_halt_and_its_reason_show_until_the_market_opens(live):
     assert live.report["problems"] == [f"{ES}: the market is Halted (News\\n)"]
     live.push(pb.MarketMode(**CONTRACT, market_mode="Open"))
     assert (live.book()["trading_status"], live.report["problems"]) == ("trading", [])
+
+
+def status(rig):
+    return rig.feed.book(ES).status()
+
+
+def test_a_message_sets_only_what_it_carries(live):
+    live.push(pb.MarketMode(**CONTRACT, market_mode="Halted"), pb.LastTrade(**CONTRACT, presence_bits=8, volume=7))
+    empty = (
+        pb.MarketMode(**CONTRACT, market_mode=""),
+        pb.OpenInterest(**CONTRACT),
+        pb.LastTrade(**CONTRACT, presence_bits=8),
+    )
+    assert live.push(*empty) == []
+    assert (live.book()["trading_status"], status(live)["open_interest"], status(live)["volume"]) == ("halted", 1000, 7)
+
+
+def test_limits_that_are_withdrawn_or_from_an_earlier_subscription_are_gone(live):
+    both = pb.OrderPriceLimits(**CONTRACT, presence_bits=3, low_price_limit=1, high_price_limit=9)
+    live.push(both, pb.OrderPriceLimits(**CONTRACT, clear_bits=3))
+    assert status(live)["price_band"] == PriceBand.UNDEFINED
+    live.push(both)
+    live.ticker.set_symbols([])
+    live.ticker.set_symbols([ES])
+    live.live().push(pb.OrderPriceLimits(**CONTRACT, presence_bits=1, high_price_limit=8))
+    assert (status(live)["lower_band"], status(live)["upper_band"]) == (NO_PRICE, 8 * 10**9)
+
+
+def reconnect(rig):
+    rig.venue.inject("rithmic-disconnect", 0)
+    rig.until(lambda: rig.report["connections"] == 2)
+
+
+@pytest.mark.parametrize(
+    "miss",
+    [
+        reconnect,
+        lambda rig: (rig.ticker.set_symbols([]), rig.ticker.set_symbols([ES])),
+        lambda rig: rig.push(pb.LastTrade(**CONTRACT, presence_bits=1, trade_price=1, trade_size=-1)),
+        lambda rig: rig.push(pb.LastTrade(**CONTRACT, presence_bits=1, trade_price=9e99, trade_size=1)),
+    ],
+)
+def test_missed_trades_leave_a_mark_until_the_next_trade_date(live, miss):
+    assert not status(live)["partial"]
+    miss(live)
+    live.live().push(
+        pb.MarketMode(**CONTRACT, trade_date="20270301"),
+        pb.EndOfDayPrices(**CONTRACT, presence_bits=3, close_price=4, settlement_price=5),
+    )
+    live.trade(50)
+    live.venue.trading = False
+    assert status(live)["partial"]
+    live.push(pb.MarketMode(**CONTRACT, trade_date="20270302"))
+    fields = ("partial", "volume", "previous_close", "settlement")
+    assert [status(live)[field] for field in fields] == [0, 0, 4 * 10**9, 5 * 10**9]
+
+
+def test_a_close_from_before_the_trade_date_is_the_previous_close(live):
+    close = pb.EndOfDayPrices(**CONTRACT, presence_bits=1, close_price=4, close_date="20270301")
+    live.push(pb.MarketMode(**CONTRACT, trade_date="20270302"), close)
+    assert status(live)["previous_close"] == 4 * 10**9

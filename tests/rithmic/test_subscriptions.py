@@ -109,15 +109,16 @@ def test_late_answers_do_not_hide_the_contracts_of_an_underlying(rig, late):
 
 
 @pytest.mark.parametrize("reply", [(), ("9", "not now")], ids=["unanswered", "refused"])
-def test_levels_that_cannot_be_stopped_end_the_connection(rig, reply):
-    rig = rig(book="levels", timeout=0.4).live()
+def test_levels_that_cannot_be_stopped_cost_only_their_own_book(rig, reply):
+    rig = rig(book="levels", timeout=0.2, first_levels_are_whole=True, symbols=[ES, "NQH7@CME"]).live()
     rig.gateway.quirks.refusals[100] = reply
     rig.push(DAMAGE)
-    rig.until(lambda: len(rig.requests(pb.RequestMarketDataUpdate)) > 1)
+    rig.until(lambda: len(subscriptions(rig)) == 3)
+    rig.push(DELTA)
+    assert (rig.book()["state"] != "live", rig.book("NQH7@CME")["state"]) == (True, "live")
     rig.gateway.quirks.refusals.clear()
-    rig.until(lambda: any(f"could not unsubscribe from {ES}" in line for line in rig.report["problems"]))
-    assert (len(subscriptions(rig)), rig.report["snapshots"]) == (1, 1)
-    rig.assert_right()
+    rig.until(lambda: rig.book()["state"] == "live")
+    assert (rig.report["connections"], rig.report["snapshots"]) == (1, 3)
 
 
 def test_a_refusal_to_end_what_the_server_has_ended_is_harmless(rig):
@@ -153,14 +154,14 @@ def test_many_unquoted_contracts_share_a_line_and_take_turns(rig, monkeypatch):
     assert times[1] - times[0] >= 0.39
     rig.ticker.set_symbols([ES])
     rig.until(lambda: rig.report["problems"][0].startswith(f"{ES}: "))
-    rig.until(lambda: rig.push(DELTA) and rig.book()["state"] == "live")
+    rig.until(lambda: rig.push(CLEAR, DELTA) and rig.book()["state"] == "live")
 
 
 def test_an_unquoted_contract_is_asked_for_ever_more_slowly(rig, monkeypatch):
     withhold_books(monkeypatch)
-    rig = rig(book="top", timeout=0.25)
+    rig = rig(book="top", timeout=0.15)
     times = [rig.until(lambda n=n: len(subscriptions(rig)) == n and rig.ticker.now) for n in (2, 3)]
-    assert times[1] - times[0] >= 0.5
+    assert times[1] - times[0] >= 0.3
 
 
 def test_refused_bars_are_not_reported_once_the_contract_is_dropped(rig):

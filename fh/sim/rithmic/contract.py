@@ -11,7 +11,9 @@ from fh.sim.rithmic.replies import Quirks
 
 TICK = 25 * CENT
 UPDATES = pb.RequestMarketDataUpdate
+BOOK_BITS = UPDATES.BBO | UPDATES.ORDER_BOOK
 BY_ORDER = 1 << 31  # stands for depth by order among a subscription's update bits
+FIRST_AGGRESSOR = 1 << 40
 SIDES = {Side.BID: "bid", Side.ASK: "ask"}
 
 Push = tuple[int, Message]  # with the update bits that ask for it
@@ -31,21 +33,21 @@ class SimContract:
         self.traded: dict[int, int] = {}  # the volume at each price
         self._quirks = quirks
         self._last_trade: Action | None = None
-        self._levels: dict[Side, list[Level]] = {side: [] for side in SIDES}
+        for _ in range(quirks.opening_steps):
+            self._act()
+        self._levels = {side: self.book.levels(side) for side in SIDES}
 
     def expected(self, book: str) -> Expected:
         bids, asks, volume, _ = self.book.expected()
         return Expected(bids[:1], asks[:1], volume) if book == "top" else Expected(bids, asks, volume)
 
     def step(self, seq: int, now: float) -> list[Push]:
-        action = self.flow.step()
+        action = self._act()
         pushes = []
         if action.kind in (Kind.EXECUTE, Kind.TRADE):
-            self._last_trade = action
-            self.traded[action.price] = self.traded.get(action.price, 0) + action.size
             pushes.append((UPDATES.LAST_TRADE, self._trade(now)))
         if action.kind != Kind.TRADE:
-            pushes.append((BY_ORDER, self.order_update(action, seq, now)))
+            pushes += [(BY_ORDER, message) for message in self._event(action, seq, now)]
             pushes += self._level_updates(now)
         return pushes
 
@@ -63,7 +65,7 @@ class SimContract:
         self.seq = seq
         return kinds(
             **self._head(now),
-            **self._numbered(),
+            **self._numbered(seq),
             **self._quirks.sized(depth_size=sizes),
             update_type=updates,
             transaction_type=[action.side] * len(ids),
@@ -74,7 +76,7 @@ class SimContract:
             source_nsecs=int(now % 1 * 1e9),
         )
 
-    def order_snapshot(self) -> list[dict[str, Any]]:
+    def order_snapshot(self, number: int = 0) -> list[dict[str, Any]]:
         levels: dict[tuple[Side, int], dict[int, int]] = {}
         for order_id, order in self.book.orders.items():
             levels.setdefault((order.side, order.price), {})[order_id] = order.size
@@ -86,7 +88,7 @@ class SimContract:
                 "depth_price": wire_price(price),
                 "depth_order_priority": list(sizes),
                 "exchange_order_id": [str(order_id) for order_id in sizes],
-                **self._numbered(),
+                **self._numbered(number or self.seq),
                 **self._quirks.sized(depth_size=list(sizes.values())),
             }
             for (side, price), sizes in levels.items()
@@ -103,14 +105,42 @@ class SimContract:
             prices = [wire_price(price) for price in self.traded]
             figures = {"open_price": prices[0], "high_price": max(prices), "low_price": min(prices)}
             yield UPDATES.OPEN | UPDATES.HIGH_LOW, pb.TradeStatistics(**stored, **figures, presence_bits=7)
-        yield UPDATES.BBO, self._quote(list(SIDES), now, is_snapshot=True)
-        yield UPDATES.ORDER_BOOK, self._level_frame(pb.OrderBook.SNAPSHOT_IMAGE, self._levels, now)
+        style, kinds = self._quirks.stored_book, pb.OrderBook
+        parts = [{side: self._levels[side]} for side in SIDES] if style != "whole" else [self._levels]
+        for part, in_batch in zip(parts, (kinds.BEGIN, kinds.END), strict=False):
+            yield UPDATES.BBO, self._quote(list(part), now, is_snapshot=True)
+            yield (
+                UPDATES.ORDER_BOOK,
+                self._level_frame(in_batch if style == "batch" else kinds.SNAPSHOT_IMAGE, part, now),
+            )
+
+    def _act(self) -> Action:
+        action = self.flow.step()
+        if action.kind in (Kind.EXECUTE, Kind.TRADE):
+            self._last_trade = action
+            self.traded[action.price] = self.traded.get(action.price, 0) + action.size
+        return action
+
+    def _event(self, action: Action, seq: int, now: float) -> list[Message]:
+        messages = [self.order_update(action, seq, now)]
+        if action.kind == Kind.EXECUTE and self._quirks.splits_events:
+            aggressor = Action(Kind.DELETE, FIRST_AGGRESSOR + seq, Side(Side.BOTH - action.side), action.price, 0)
+            arrival, departure = self.order_update(aggressor, seq, now), self.order_update(aggressor, seq, now)
+            arrival.update_type[0] = arrival.NEW
+            (arrival.depth_size or arrival.depth_size_64)[0] = action.size
+            departure.MergeFrom(messages[0])
+            messages = [arrival, departure]
+        if self._quirks.ends_events:
+            messages.append(
+                pb.DepthByOrderEndEvent(symbol=[self.symbol], exchange=[self.exchange], sequence_number=seq)
+            )
+        return messages
 
     def _head(self, now: float) -> dict[str, Any]:
         return {"symbol": self.symbol, "exchange": self.exchange, "ssboe": int(now), "usecs": int(now % 1 * 1e6)}
 
-    def _numbered(self) -> dict[str, int]:
-        return {"sequence_number": self.seq} if self._quirks.numbered else {}
+    def _numbered(self, seq: int) -> dict[str, int]:
+        return {"sequence_number": seq} if self._quirks.numbered else {}
 
     def _trade(self, now: float, is_snapshot: bool | None = None) -> Message:
         assert self._last_trade is not None

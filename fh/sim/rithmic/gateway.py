@@ -1,14 +1,14 @@
 """One simulated gateway: its contracts, and the clients that are connected to it."""
 
 import random
-import time
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
-from fh.enums import Kind
+from fh.enums import Kind, Side
 from fh.rithmic.schema import pb
 from fh.rithmic.settings import FRONT, UNDERLYING, RithmicFeed, Symbol
+from fh.settings import Address
 from fh.sim.market import Action
+from fh.sim.rithmic.client import GatewayState
 from fh.sim.rithmic.contract import BY_ORDER, UPDATES, Push, SimContract
 from fh.sim.rithmic.peer import GatewayPeer
 from fh.sim.rithmic.replies import Quirks
@@ -16,23 +16,17 @@ from fh.sim.rithmic.ticker import TickerPlant, front_month_fields
 
 MONTHS = ("H7", "M7", "U7", "Z7")
 OPTIONS = ("C5000", "P5000")
-OPENING_STEPS = 100
 UNKNOWN_TEMPLATE = 358
 UNKNOWN_FIELD = b"\x08\x01"  # field 1, which no template has
 
 
-class Gateway:
-    def __init__(self, rng: random.Random, violations: list[str]) -> None:
-        self.violations = violations
-        self.quirks = Quirks()
-        self.feeds: list[RithmicFeed] = []
-        self.contracts: dict[str, SimContract] = {}
-        self.fronts: dict[tuple[str, str], SimContract] = {}  # by product and exchange
+class Gateway(GatewayState):
+    def __init__(self, rng: random.Random, violations: list[str], quirks: Quirks) -> None:
+        super().__init__(violations, quirks)
         self.peers: list[GatewayPeer] = []
-        self.requests: deque[bytes] = deque(maxlen=1000)
-        self.logins = self.logouts = 0
+        self.on_change: Callable[[SimContract], None] = lambda _: None
+        self.lag = 0.0  # how long ago its pushes were stamped
         self._rng = rng
-        self._seq = 0  # one counter for every contract, so that no book's numbers are contiguous
 
     def serve(self, feed: RithmicFeed) -> None:
         self.feeds.append(feed)
@@ -49,8 +43,9 @@ class Gateway:
         name = f"{symbol}@{exchange}"
         if name not in self.contracts:
             self.contracts[name] = SimContract(symbol, exchange, self._rng, self.quirks)
-            for _ in range(OPENING_STEPS):
-                self.trade(self.contracts[name], time.time())
+            self.seq += 1 + self.quirks.opening_steps
+            self.contracts[name].seq = self.seq
+            self.on_change(self.contracts[name])
         return self.contracts[name]
 
     def selected(self, symbols: Iterable[str]) -> Iterator[SimContract]:
@@ -63,34 +58,36 @@ class Gateway:
             else:
                 yield self.contracts[f"{symbol}@{exchange}"]
 
-    def accept(self) -> GatewayPeer:
-        return GatewayPeer(self)
+    def accept(self, address: Address) -> GatewayPeer:
+        self.peers.append(GatewayPeer(self, address))
+        return self.peers[-1]
 
     def tickers(self) -> list[tuple[GatewayPeer, TickerPlant]]:
         return [(peer, peer.plant) for peer in self.peers if isinstance(peer.plant, TickerPlant)]
 
     def advance(self, count: int, now: float) -> None:
         self.peers = [peer for peer in self.peers if not peer.closed]
-        if self.contracts:
+        if count and self.contracts:
             for contract in self._rng.choices(list(self.contracts.values()), k=count):
                 self.trade(contract, now)
         for _, plant in self.tickers():
-            plant.send_snapshots()
+            plant.send_snapshots(now)
 
     def trade(self, contract: SimContract, now: float) -> None:
-        self._seq += 1
-        self.push(contract, contract.step(self._seq, now))
+        self.seq += 1
+        self.push(contract, contract.step(self.seq, now - self.lag))
+        self.on_change(contract)
 
     def push(self, contract: SimContract, pushes: list[Push]) -> None:
         for _, plant in self.tickers():
             for bits, message in pushes:
                 plant.push(contract, bits, message)
 
-    def inject(self, fault: str) -> None:
+    def inject(self, fault: str, now: float) -> None:
         if fault == "roll":
             self._roll()
         elif fault == "damage" and self.contracts:
-            self._damage(self._rng.choice(list(self.contracts.values())))
+            self.damage(self._rng.choice(list(self.contracts.values())), now)
         for peer in self.peers:
             match fault if peer.plant else None:
                 case "disconnect":
@@ -114,10 +111,31 @@ class Gateway:
                 if plant.follows_rolls:
                     peer.send(pb.FrontMonthContractUpdate(**front_month_fields(product, front)))
 
-    def _damage(self, contract: SimContract) -> None:
+    def delete_unknown_order(self, contract: SimContract, now: float) -> None:
+        self.seq += 1
+        self.push(contract, [(BY_ORDER, contract.order_update(Action(Kind.DELETE, 0, Side.BID, 0, 0), self.seq, now))])
+
+    def tear_batch(self, contract: SimContract, now: float) -> None:
+        """Trade until there is a batch of levels, and leave out its beginning."""
+        is_torn = False
+        while not is_torn:
+            self.seq += 1
+            pushes = contract.step(self.seq, now - self.lag)
+            kept = [push for push in pushes if push[0] != UPDATES.ORDER_BOOK or push[1].update_type != push[1].BEGIN]
+            is_torn = len(kept) < len(pushes)
+            self.push(contract, kept)
+            self.on_change(contract)
+
+    def withdraw_depth(self, contract: SimContract, now: float) -> None:
+        """Say that there is no book, and then send it."""
+        none = pb.OrderBook(symbol=contract.symbol, exchange=contract.exchange, update_type=pb.OrderBook.NO_BOOK)
+        stored = [push for push in contract.stored_state(now) if push[0] == UPDATES.ORDER_BOOK]
+        self.push(contract, [(UPDATES.ORDER_BOOK, none), *stored])
+
+    def damage(self, contract: SimContract, now: float) -> None:
         end = pb.OrderBook(symbol=contract.symbol, exchange=contract.exchange, update_type=pb.OrderBook.END)
         pushes = [(UPDATES.ORDER_BOOK, end)]
         for order_id, order in list(contract.book.orders.items())[:1]:
-            self._seq += 1
-            pushes.append((BY_ORDER, contract.order_update(Action(Kind.ADD, order_id, *order), self._seq, time.time())))
+            self.seq += 1
+            pushes.append((BY_ORDER, contract.order_update(Action(Kind.ADD, order_id, *order), self.seq, now)))
         self.push(contract, pushes)

@@ -5,17 +5,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fh.enums import BarUnit
 from fh.rithmic.bars import BAR_TYPES
 from fh.rithmic.schema import TEMPLATES, Message, pb
 from fh.rithmic.settings import BarSize
 from fh.sim.rithmic import tape
+from fh.sim.rithmic.client import Client
 from fh.sim.rithmic.replies import NO_DATA, OK, UNKNOWN_SYMBOL, Violation, need
-
-if TYPE_CHECKING:
-    from fh.sim.rithmic.peer import GatewayPeer
 
 ROWS_PER_TURN = 200
 MAX_UNSENT_BYTES = 1 << 20
@@ -41,7 +39,7 @@ class _Stream:
 
 
 class HistoryPlant:
-    def __init__(self, peer: "GatewayPeer") -> None:
+    def __init__(self, peer: Client) -> None:
         self.streams: dict[tuple[str, str, BarSize], _Stream] = {}
         self._peer = peer
         self._replays: list[_Replay] = []

@@ -1,25 +1,27 @@
 """The simulated ticker plant, as one client sees it."""
 
+from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 from fh.rithmic.schema import Message, pb
-from fh.sim.rithmic.contract import BY_ORDER, TICK, SimContract, wire_price
+from fh.sim.rithmic.client import Client
+from fh.sim.rithmic.contract import BOOK_BITS, BY_ORDER, TICK, SimContract, wire_price
 from fh.sim.rithmic.replies import NO_DATA, OK, UNKNOWN_SYMBOL, Violation, need
-
-if TYPE_CHECKING:
-    from fh.sim.rithmic.peer import GatewayPeer
 
 EXPIRATION = "20270319"
 TICK_SIZE_TYPE = "quarters"
 
 
 class TickerPlant:
-    def __init__(self, peer: "GatewayPeer") -> None:
+    def __init__(self, peer: Client) -> None:
         self.bits: dict[str, int] = {}  # by contract
         self.underlyings: dict[tuple[str, str], int] = {}
         self.follows_rolls = False
-        self.held: list[tuple[Message, list[dict[str, Any]]]] = []  # snapshots that are taken, and not yet sent
+        self.busy_until = 0.0
+        self.unsent: deque[Callable[[], None]] = deque()  # the frames of snapshots that have been taken
+        self._books_due: dict[str, float] = {}  # by contract
         self._peer = peer
         self._gateway = peer.gateway
         self.handlers: dict[type, Callable[[Message], None]] = {
@@ -41,15 +43,21 @@ class TickerPlant:
         if bits & (self.bits.get(contract.name, 0) | self.underlyings.get((contract.underlying, contract.exchange), 0)):
             self._peer.send(message)
 
-    def send_snapshots(self) -> None:
+    def send_snapshots(self, now: float) -> None:
         """Called after the market has moved, so that updates overtake a snapshot as real ones may."""
-        while self.held:
-            self._peer.rows(*self.held.pop(0))
+        while self.unsent and now >= self.busy_until:
+            self.unsent.popleft()()
+            self.busy_until += self._peer.quirks.row_seconds
+        for name in [name for name, due_at in self._books_due.items() if now >= due_at]:
+            del self._books_due[name]
+            self._send_stored(self._gateway.contracts[name], self.bits[name] & BOOK_BITS)
 
     def _about_contract(self, handler: Callable[[Message, SimContract], None]) -> Callable[[Message], None]:
         def handle(request: Message) -> None:
             need(request, "symbol", "exchange")
-            if contract := self._gateway.contracts.get(f"{request.symbol}@{request.exchange}"):
+            contract = self._gateway.contracts.get(f"{request.symbol}@{request.exchange}")
+            is_ending = getattr(request, "request", None) == pb.UNSUBSCRIBE
+            if contract and (is_ending or not self._peer.is_refused(contract.name)):
                 handler(request, contract)
             else:
                 self._peer.reply(request, UNKNOWN_SYMBOL)
@@ -73,16 +81,20 @@ class TickerPlant:
 
     def _market_data(self, request: Message, contract: SimContract) -> None:
         if self._change(self.bits, contract.name, request, request.update_bits):
-            self._send_stored(contract, request.update_bits)
+            if delay := self._peer.quirks.stored_book_seconds:
+                self._books_due[contract.name] = self._peer.now + delay
+            self._send_stored(contract, request.update_bits & ~(BOOK_BITS if delay else 0))
 
     def _order_updates(self, request: Message, contract: SimContract) -> None:
         self._change(self.bits, contract.name, request, BY_ORDER)
 
     def _order_snapshot(self, request: Message, contract: SimContract) -> None:
-        levels = contract.order_snapshot()
+        numbers = {"own": contract.seq, "last": self._gateway.seq, "next": self._gateway.seq + 1}
+        levels = contract.order_snapshot(numbers[self._peer.quirks.snapshot_number])
         if request.HasField("depth_price"):
             levels = [level for level in levels if level["depth_price"] == request.depth_price]
-        self.held.append((request, levels))
+        self.unsent += (partial(self._peer.row, request, **level) for level in levels)
+        self.unsent.append(partial(self._peer.reply, request, OK if levels else NO_DATA))
 
     def _options(self, request: Message) -> list[SimContract]:
         need(request, "underlying_symbol", "exchange")

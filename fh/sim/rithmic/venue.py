@@ -1,6 +1,7 @@
 """All of a config's Rithmic feeds, and the faults that can befall them."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
 from fh.errors import Error
@@ -10,7 +11,9 @@ from fh.sim.market import Expected
 from fh.sim.venue import Peer, Plan, Venue
 
 if TYPE_CHECKING:
+    from fh.sim.rithmic.contract import SimContract
     from fh.sim.rithmic.gateway import Gateway
+    from fh.sim.rithmic.replies import Quirks
 
 
 class RithmicVenue(Venue):
@@ -23,15 +26,18 @@ class RithmicVenue(Venue):
     }
     # `inject` also takes rithmic-silence and rithmic-forced-logout, which outlast a demo or a soak run.
 
-    def __init__(self, feeds: dict[str, RithmicFeed], plan: Plan) -> None:
+    def __init__(self, feeds: dict[str, RithmicFeed], plan: Plan, quirks: "Quirks | None" = None) -> None:
         from fh.sim.rithmic.gateway import Gateway  # every command imports this module, and few need protobuf
+        from fh.sim.rithmic.replies import Quirks
 
         super().__init__(feeds, plan)
         self.gateways: dict[Address, Gateway] = {}
         for name, settings in feeds.items():
             if settings.secure:
                 raise Error(f"feeds.{name}: the simulator has no certificate; use a ws:// url")
-            self.gateways.setdefault(settings.address, Gateway(self.rng, self.violations)).serve(settings)
+            gateway = self.gateways.setdefault(settings.address, Gateway(self.rng, self.violations, quirks or Quirks()))
+            gateway.on_change = partial(self._on_change, settings.book)
+            gateway.serve(settings)
 
     @classmethod
     def demo_config(cls, free_address: Callable[[], Address]) -> str:
@@ -46,7 +52,9 @@ class RithmicVenue(Venue):
         return self.gateways[self.feeds[feed].address]
 
     def listeners(self) -> dict[Address, Callable[[], Peer]]:
-        return {address: gateway.accept for address, gateway in self.gateways.items()}
+        """A feed's backups lead to the same market."""
+        served = {address: self.gateway(name) for name, feed in self.feeds.items() for address in feed.gateways}
+        return {address: partial(gateway.accept, address) for address, gateway in served.items()}
 
     def expected(self, feed: str) -> dict[str, Expected]:
         settings = self.feeds[feed]
@@ -56,8 +64,13 @@ class RithmicVenue(Venue):
         count = self.due(now)
         for gateway in self.gateways.values():
             gateway.advance(count * len(gateway.feeds), now)
+        self.requests = sum(gateway.request_count for gateway in self.gateways.values())
         return ()
 
     def inject(self, fault: str, now: float) -> None:
         for gateway in self.gateways.values():
-            gateway.inject(fault.removeprefix("rithmic-"))
+            gateway.inject(fault.removeprefix("rithmic-"), now)
+
+    def _on_change(self, book: str, contract: "SimContract") -> None:
+        if self.on_book:
+            self.on_book(contract.name, contract.expected(book))
