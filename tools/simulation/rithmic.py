@@ -1,0 +1,165 @@
+"""The Rithmic ticker plant and live bars, with each kind of book, against a gateway whose manners the seed chooses."""
+
+import random
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from fh.book.publisher import Publisher
+from fh.enums import Reason
+from fh.rithmic.live_bars import LiveBars
+from fh.rithmic.settings import RithmicFeed
+from fh.rithmic.ticker import Ticker
+from fh.session.protocol import Session
+from fh.settings import Secret
+from fh.sim.check import differences
+from fh.sim.rithmic.contract import SimContract
+from fh.sim.rithmic.replies import Quirks
+from fh.sim.rithmic.venue import RithmicVenue
+from fh.sim.venue import Plan
+from tools.simulation import WrongBook
+from tools.simulation.sessions import FEED, SessionSimulation
+
+SYMBOLS = (("ESH7@CME", "CLH7@NYMEX"), ("ESH7@CME", "front:NQ@CME"), ("ESH7@CME", "underlying:ESH7@CME"))
+
+
+def choose_manners(rng: random.Random) -> Quirks:
+    def coin() -> bool:
+        return rng.random() < 0.5
+
+    answer_seconds, row_seconds = rng.choice(((0, 0), (0, 0), (0, 0), (0.1, 0.01), (2.5, 0), (0, 0.5)))
+    quirks = Quirks(
+        numbered=coin(),
+        wide_sizes=coin(),
+        snapshot_number=rng.choice(("own", "last", "next")),
+        splits_events=coin(),
+        ends_events=coin(),
+        stored_book=rng.choice(("whole", "whole", "by side", "batch")),
+        answer_seconds=answer_seconds,
+        row_seconds=row_seconds,
+        answers_heartbeats=rng.random() < 0.75,
+        opening_steps=60 if row_seconds else rng.choice((0, 15, 15)),
+    )
+    if quirks.stored_book != "batch":
+        quirks.stored_book_seconds = rng.choice((0, 0, 2))
+    return quirks
+
+
+class RithmicSimulation(SessionSimulation):
+    HEALING_SECONDS = 200
+    MAX_DIALS = 60
+    MAX_REQUESTS = 200
+
+    def __init__(self, seed: int) -> None:
+        rng = random.Random(seed)
+        quirks = choose_manners(rng)
+        symbols = rng.choice(SYMBOLS)
+        self.has_few_slots = "front:NQ@CME" in symbols and rng.random() < 0.5  # so a roll needs a new segment
+        self.feed_settings = RithmicFeed(
+            url="ws://127.0.0.1:1",
+            backup_urls=rng.choice(((), ("ws://127.0.0.1:2",))),
+            system="Rithmic Test",
+            user=Secret("demo"),
+            password=Secret("demo"),
+            symbols=symbols,
+            book=("orders", "levels", "top")[seed % 3],
+            bars=("1d",) if rng.random() < 0.1 else (),
+            framing=rng.choice(("prefixed", "bare")),
+            first_levels_are_whole=quirks.stored_book == "batch",
+            audit_interval=rng.choice((10, 60)),
+            max_instruments=2 if self.has_few_slots else 8,
+            max_orders=1000,
+            max_levels=500,
+            event_ring=4096,
+            update_ring=1024,
+        )
+        venue = RithmicVenue({FEED: self.feed_settings}, Plan(seed, rate=rng.choice((1, 4))), quirks)
+        self.gateway = venue.gateway(FEED)
+        self.may_evict = True  # a second eviction would be waited out for longer
+        self.lag_until = 0.0
+        super().__init__(seed, rng, self.feed_settings, venue)
+        self.disturbance_interval = rng.choice((2, 5, 20, self.disturbance_interval))
+
+    def make_sessions(self, publisher: Publisher) -> Sequence[Session]:
+        self.ticker = Ticker(self.feed_settings, publisher)
+        return [self.ticker, LiveBars(self.ticker)] if self.feed_settings.bars else [self.ticker]
+
+    def disturbances(self) -> list[Callable[[], object]]:
+        gateway = self.gateway
+        return [
+            *super().disturbances(),
+            *(partial(self.strike_connection, fault) for fault in ("disconnect", "garbage", "silence")),
+            *(
+                partial(self.strike_book, fault)
+                for fault in (gateway.damage, gateway.tear_batch, gateway.withdraw_depth)
+            ),
+            lambda: gateway.delete_unknown_order(self.some_contract(), self.now),
+            lambda: gateway.inject("unknown", self.now),
+            lambda: self.refuse([self.some_contract()]),
+            lambda: self.refuse(list(gateway.contracts.values())),
+            self.refuse_logins,
+            self.evict,
+            self.roll,
+            self.fall_behind,
+        ]
+
+    def is_excused(self, symbol: str, reason: Reason) -> bool:
+        if reason == Reason.DELAYED:
+            return self.now <= self.lag_until + self.GRACE_SECONDS or super().is_excused(symbol, reason)
+        return (self.has_few_slots and reason == Reason.RESUBSCRIBING) or super().is_excused(symbol, reason)
+
+    def unhealed(self) -> list[str]:
+        return differences(self.feed, self.venue.expected(FEED))
+
+    def step(self) -> None:
+        if self.now > self.lag_until:
+            self.gateway.lag = 0
+        super().step()
+        if self.ticker.publisher.segment.region("counters")["audits_failed"][0]:
+            raise WrongBook("an audit failed, and no update had been left out")
+
+    # Faults
+
+    def some_contract(self) -> SimContract:
+        return self.rng.choice(list(self.gateway.contracts.values()))
+
+    def strike_connection(self, fault: str) -> None:
+        self.note_fault(None, self.now + (self.feed_settings.timeout if fault == "silence" else 0))
+        self.gateway.inject(fault, self.now)
+
+    def strike_book(self, fault: Callable[[SimContract, float], None]) -> None:
+        contract = self.some_contract()
+        self.note_fault(contract.name, self.now)
+        fault(contract, self.now)
+
+    def refuse(self, contracts: list[SimContract]) -> None:
+        """Each is damaged too, so that it has to be asked for."""
+        until = self.now + self.rng.choice((1, 10, 100))
+        for contract in contracts:
+            self.gateway.refused_until[contract.name] = until
+            self.note_fault(contract.name, until)
+            self.gateway.damage(contract, self.now)
+
+    def refuse_logins(self) -> None:
+        if self.ticker.credentials_work:  # or else the wait is that for a wrong password
+            until = self.now + self.rng.choice((1, 10, 100))
+            self.gateway.refused_until[self.rng.choice(list(self.network.listeners))] = until
+            self.note_fault(None, until)
+            self.strike_connection("disconnect")
+
+    def evict(self) -> None:
+        if self.may_evict:
+            self.may_evict = False
+            self.strike_connection("forced-logout")
+
+    def roll(self) -> None:
+        for front in self.gateway.fronts.values():
+            self.note_fault(front.name, self.now)
+        self.gateway.inject("roll", self.now)
+
+    def fall_behind(self) -> None:
+        self.gateway.lag, self.lag_until = 20, self.now + self.rng.choice((0.5, 5))
+
+
+def run(seed: int) -> Counter[str]:
+    return RithmicSimulation(seed).run()
