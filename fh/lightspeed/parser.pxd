@@ -28,7 +28,7 @@ cdef class Parser:
     cdef Subscription* subscriptions
     cdef bytes partial
     cdef readonly int64_t latest_news
-    cdef readonly bint has_imbalances
+    cdef bint has_imbalances
     cdef uint32_t read
     cdef uint64_t seed
     cdef Field* fields  # of the line in hand

@@ -101,7 +101,7 @@ class LightspeedSession(ReconnectingSession):
         self._quit(symbol)
 
     def retry(self, symbol: str) -> None:
-        if not (self._has_answers or self._parser.has_imbalances):
+        if not self._has_answers:
             self.leave_if_useless()
         self.subscribe(symbol)
 

@@ -55,7 +55,7 @@ class ReconnectingSession(FeedSession):
         super().logged_in()
 
     def leave_if_useless(self) -> None:
-        """Call while the connection gives nothing. Another may reach a better server."""
+        """Call while the connection gives no book. Another may reach a better server."""
         if self.now - self._logged_in_at > self._patience:
             raise SessionError("the server has given none of the books", reason=Reason.REFUSED)
 

@@ -114,8 +114,9 @@ def test_a_refused_symbol_is_asked_for_ever_more_slowly_until_it_is_given():
     assert (dialogue.report["books_live"], dialogue.report["problems"], dialogue.report["connections"]) == (2, [], 1)
 
 
-def test_a_server_that_only_returns_errors_is_left():
+def test_a_server_that_gives_no_book_is_left():
     dialogue = Dialogue().log_in().say("&E|No", "&E|No").wait(1).say("&E|No", "&E|No")
+    dialogue.say("NI|Z|500|200|S|0|10.5|10|C|A|1000")
     assert not dialogue.error and "none of the books" in str(dialogue.wait(30).error)
 
 
