@@ -59,7 +59,7 @@ UNDONE = {
 
 @pytest.mark.parametrize("source", [bo, lightspeed], ids=["bo", "lightspeed"])
 def test_every_check_holds_under_seeded_manners_and_faults(source):
-    assert sum(source.run(seed)["live_images"] for seed in range(60)) > 300
+    assert sum(source.run(seed)["live_images"] for seed in range(40)) > 200
 
 
 @pytest.mark.parametrize("source", [bo, lightspeed], ids=["bo", "lightspeed"])

@@ -36,7 +36,12 @@ class ReconnectingSimulation(SessionSimulation):
     def __init__(self, seed: int, rng: random.Random, settings: Any, venue: Venue) -> None:
         super().__init__(seed, rng, settings, venue)
         self.symbols = settings.symbols[:3]
-        self._reloaded_at = 0.0
+        self._reloaded_at = self._late_until = 0.0
+
+    def step(self) -> None:
+        super().step()
+        if isinstance(peer := self.wires[0].peer, PacedPeer) and peer.busy_until > self.now + self.settings.max_delay:
+            self._late_until = peer.busy_until  # news is queued behind slow snapshots
 
     def disturbances(self) -> list[Callable[[], object]]:
         return [*super().disturbances(), self.reload, self.reload, self.lag]
@@ -44,6 +49,8 @@ class ReconnectingSimulation(SessionSimulation):
     def is_excused(self, symbol: str, reason: Reason) -> bool:
         if reason == Reason.UNLISTED:
             return symbol not in self.symbols
+        if reason == Reason.DELAYED and self.now <= self._late_until + self.GRACE_SECONDS:
+            return True
         if reason == Reason.RESUBSCRIBING:  # for another book, or for a symbol that a reload has brought
             return bool(DAMAGE & set(self.reasons.values())) or self.now < self._reloaded_at + 15
         return super().is_excused(symbol, reason)
