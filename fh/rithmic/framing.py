@@ -24,12 +24,19 @@ def encode(message: Message, *, prefixed: bool) -> bytes:
     return len(payload).to_bytes(PREFIX_BYTES) + payload if prefixed else payload
 
 
-def decode(payload: bytes) -> Message | None:
-    """Reads either framing. None for a template that we do not know."""
+def decode(payload: bytes, likely: Message = None) -> Message | None:
+    """Reads either framing. None for a template that we do not know. One of the `likely` class is parsed once."""
     if payload[:1] == b"\0":
         if int.from_bytes(payload[:PREFIX_BYTES]) != len(payload) - PREFIX_BYTES:
             raise Malformed("a message's length prefix is wrong")
         payload = payload[PREFIX_BYTES:]
+    if likely is not None:
+        try:
+            message = likely.FromString(payload)
+            if TEMPLATES.get(message.template_id) is likely and message.HasField("template_id"):
+                return message
+        except DecodeError:
+            pass
     try:
         template = pb.Envelope.FromString(payload).template_id
         if not template:

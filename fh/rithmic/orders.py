@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from fh.enums import Flag, Kind, Reason, State
 from fh.records import NO_PRICE
 from fh.rithmic.book import Book
-from fh.rithmic.crossing import ASK, BID, Quote, are_crossed, outcome_of
+from fh.rithmic.crossing import are_crossed, outcome_of
 from fh.rithmic.requests import Refusal
 from fh.rithmic.schema import Message, exchange_time, pb, sizes_of, vendor_time
 from fh.rithmic.statistics import FIRST_ALIAS, plain_number
@@ -176,7 +176,7 @@ class OrderBook(Book):
 
     def _go_live_if_whole(self) -> None:
         """A snapshot may have been taken in the middle of an event, or its levels at different moments."""
-        if max(self._seq, self._included) >= self._newest_included and not are_crossed(self._top()):
+        if max(self._seq, self._included) >= self._newest_included and not self.writer.is_crossed(self.instrument):
             self._finish_joining()
 
     def _finish_joining(self) -> None:
@@ -197,15 +197,16 @@ class OrderBook(Book):
 
     def _event_would_cross(self) -> bool:
         """Not if the book is crossed already."""
-        outcome = outcome_of(self._event, self.writer.price)
-        placed = [quote for quote in outcome.values() if quote]
-        if not placed or not are_crossed([*placed, *(top := self._top())]) or are_crossed(top):
+        sides: list[int] = []
+        prices: list[float] = []
+        for message in self._event:
+            sides += message.transaction_type[:]
+            prices += message.depth_price[:]
+        if not self.writer.is_crossed(self.instrument, sides, prices) or self.writer.is_crossed(self.instrument):
             return False
+        outcome = outcome_of(self._event, self.writer.price)  # it may have removed the orders that it crosses
         kept = (terms[:2] for order_id, (_, _, terms) in self._orders.items() if terms[2] and order_id not in outcome)
-        return are_crossed(itertools.chain(placed, kept))
-
-    def _top(self) -> list[Quote]:
-        return [(side, self.writer.best(self.instrument, side)) for side in (BID, ASK)]
+        return are_crossed(itertools.chain(filter(None, outcome.values()), kept))
 
     def _publish_event(self) -> None:
         if self._is_held:

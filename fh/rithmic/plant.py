@@ -124,19 +124,21 @@ class Plant(Session):
         self.now = self.heard_at = now
         protocol = self._socket.protocol
         messages = unknown_fields = 0
+        kind = likely = None
         try:
             for payload in self._socket.receive(data):
                 if not isinstance(payload, bytes):
                     self._on_handshake()
                     continue
                 messages += 1
-                if (message := decode(payload)) is None:
+                if (message := decode(payload, likely)) is None:
                     self.count("unknown_messages")
                     continue
                 unknown_fields += len(UnknownFieldSet(message))
-                if handler := self.handlers.get(type(message)):
+                likely, kind = kind if type(message) is kind else None, type(message)  # in a run of one kind
+                if handler := self.handlers.get(kind):
                     handler(message)
-                elif type(message) in REPLIES:
+                elif kind in REPLIES:
                     self._on_reply(message)
         except Malformed as error:
             self.count("malformed")

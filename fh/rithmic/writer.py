@@ -1,12 +1,16 @@
 """Publishes events for plain Python code, without the cost of building a numpy record for each."""
 
+from collections.abc import Iterable
+
 from cython import address, cast, declare, double
 from cython.cimports.fh.book.books import APPLIED
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.constants import NO_PRICE
-from cython.cimports.fh.native_records import REASON_MALFORMED, SIDE_BID, STATE_SYNCING, Event
-from cython.cimports.libc.math import fabs, llround
+from cython.cimports.fh.native_records import REASON_MALFORMED, SIDE_ASK, SIDE_BID, STATE_SYNCING, Event
+from cython.cimports.libc.math import INFINITY, fabs, fmax, fmin, llround
 from cython.cimports.libc.stdint import UINT32_MAX, int64_t, uint8_t, uint32_t, uint64_t
+
+HALF_A_UNIT = 5e-10  # of fixed point
 
 
 class Writer:
@@ -45,6 +49,19 @@ class Writer:
             return NO_PRICE
         key: int64_t = ladder.near[ladder.count - 1].key
         return key if side == SIDE_BID else -key
+
+    def is_crossed(self, instrument: uint32_t, sides: Iterable[int] = (), prices: Iterable[float] = ()) -> bool:
+        """Whether a book is crossed, or would be if it also had orders at these prices of the wire."""
+        bid: int64_t = self.best(instrument, SIDE_BID)
+        ask: int64_t = self.best(instrument, SIDE_ASK)
+        highest: double = -INFINITY if bid == NO_PRICE else bid / 1e9
+        lowest: double = INFINITY if ask == NO_PRICE else ask / 1e9
+        for side, price in zip(sides, prices, strict=False):
+            if side == SIDE_BID:
+                highest = fmax(highest, price)
+            else:
+                lowest = fmin(lowest, price)
+        return highest + HALF_A_UNIT >= lowest
 
     def keep_waiting(self, instrument: uint32_t, reason: uint8_t) -> None:
         """Give a syncing book a new reason."""

@@ -8,7 +8,7 @@ import fh
 from fh.reader.feed import Feed
 from fh.retry.backoff import Backoff
 from fh.rithmic.framing import Malformed, decode, encode
-from fh.rithmic.schema import pb
+from fh.rithmic.schema import TEMPLATES, pb
 from fh.rithmic.ticker import Ticker
 from fh.session.protocol import SessionError
 from fh.sim.check import differences
@@ -100,3 +100,11 @@ def test_fuzzed_streams_raise_only_session_errors_and_the_next_connection_is_rig
         wire.turn()
     assert wire.feed.state == fh.State.LIVE
     assert differences(wire.feed, {"ESH7@CME": wire.venue.expected("cme")["ESH7@CME"]}) == []
+
+
+def test_a_wrong_guess_at_a_messages_class_changes_nothing():
+    message = pb.DepthByOrder(symbol="ESH7", depth_price=[1.5], exchange_order_id=["7"])
+    payload = encode(message, prefixed=True)
+    assert all(decode(payload, likely) == message for likely in TEMPLATES.values())
+    with pytest.raises(Malformed, match="no template id"):
+        decode(pb.DepthByOrder(symbol="ESH7").SerializePartialToString(), pb.DepthByOrder)
