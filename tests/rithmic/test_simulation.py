@@ -32,13 +32,13 @@ def fail_every_book(ticker, symbol):
 @pytest.mark.parametrize(
     ("undo", "seed", "complaint"),
     [
-        pytest.param((Book, "fail", lambda *_: None), 22, "not the venue's", id="doubt is ignored"),
-        pytest.param((OrderBook, "_event_would_cross", lambda _: False), 3, "not the venue's", id="half an event"),
+        pytest.param((Book, "fail", lambda *_: None), 40, "not the venue's", id="doubt is ignored"),
+        pytest.param((OrderBook, "_event_would_cross", lambda _: False), 255, "not the venue's", id="half an event"),
         pytest.param((LevelBook, "_first_is_whole", True), 19, "not the venue's", id="a change is a book"),
-        pytest.param((Ticker, "retry", lambda *_: None), 1, "not healed", id="a refusal is for ever"),
-        pytest.param((Ticker, "retry", fail_every_book), 9, "no fault of its own", id="one book takes the others"),
+        pytest.param((Ticker, "retry", lambda *_: None), 28, "not healed", id="a refusal is for ever"),
+        pytest.param((Ticker, "retry", fail_every_book), 3, "no fault of its own", id="one book takes the others"),
         pytest.param((RequestWindow, "progress", lambda *_: None), 69, "not healed", id="progress is ignored"),
-        pytest.param((WebSocket, "ping", lambda _: None), 3, "own: silent", id="heartbeats must be answered"),
+        pytest.param((WebSocket, "ping", lambda _: None), 57, "own: silent", id="heartbeats must be answered"),
         pytest.param((Schedule, "wait", lambda *_: 0), 1, "in a minute", id="there is no backoff"),
     ],
 )

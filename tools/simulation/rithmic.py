@@ -17,7 +17,6 @@ from fh.sim.rithmic.contract import SimContract
 from fh.sim.rithmic.replies import Quirks
 from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Plan
-from tools.simulation import WrongBook
 from tools.simulation.sessions import FEED, SessionSimulation
 
 SYMBOLS = (("ESH7@CME", "CLH7@NYMEX"), ("ESH7@CME", "front:NQ@CME"), ("ESH7@CME", "underlying:ESH7@CME"))
@@ -66,7 +65,7 @@ class RithmicSimulation(SessionSimulation):
             bars=("1d",) if rng.random() < 0.1 else (),
             framing=rng.choice(("prefixed", "bare")),
             first_levels_are_whole=quirks.stored_book == "batch",
-            audit_interval=rng.choice((10, 60)),
+            audit_interval=rng.choice((4, 60)),
             max_instruments=2 if self.has_few_slots else 8,
             max_orders=1000,
             max_levels=500,
@@ -78,7 +77,8 @@ class RithmicSimulation(SessionSimulation):
         self.may_evict = True  # a second eviction would be waited out for longer
         self.lag_until = 0.0
         super().__init__(seed, rng, self.feed_settings, venue)
-        self.disturbance_interval = rng.choice((2, 5, 20, self.disturbance_interval))
+        self.faulty_seconds = rng.choices((3, 8, 40), (5, 4, 1))[0]
+        self.disturbance_interval = self.faulty_seconds / rng.choice((1, 3, 6))
 
     def make_sessions(self, publisher: Publisher) -> Sequence[Session]:
         self.ticker = Ticker(self.feed_settings, publisher)
@@ -104,6 +104,8 @@ class RithmicSimulation(SessionSimulation):
         ]
 
     def is_excused(self, symbol: str, reason: Reason) -> bool:
+        if reason == Reason.AUDIT_FAILED:  # no order's update is ever left out
+            return False
         if reason == Reason.DELAYED:
             return self.now <= self.lag_until + self.GRACE_SECONDS or super().is_excused(symbol, reason)
         return (self.has_few_slots and reason == Reason.RESUBSCRIBING) or super().is_excused(symbol, reason)
@@ -115,8 +117,6 @@ class RithmicSimulation(SessionSimulation):
         if self.now > self.lag_until:
             self.gateway.lag = 0
         super().step()
-        if self.ticker.publisher.segment.region("counters")["audits_failed"][0]:
-            raise WrongBook("an audit failed, and no update had been left out")
 
     # Faults
 
