@@ -67,6 +67,7 @@ class Ticker(Subscriber):
 
     def on_login(self) -> None:
         self._selection.start_afresh()
+        self._selection.on_chores(self.now)  # first, since a front month may have rolled meanwhile
         self.logged_in()
 
     def on_chores(self) -> None:

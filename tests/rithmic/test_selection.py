@@ -65,3 +65,13 @@ def test_a_contract_that_was_not_asked_for_is_only_counted(rig):
     rig = rig().live()
     assert rig.push(pb.OpenInterest(symbol="CLH7", exchange="NYMEX", open_interest=1)) == []
     assert (listed(rig), rig.report["unknown_books"]) == ({ES}, 1)
+
+
+def test_a_front_month_that_rolled_while_we_were_away_is_not_live_again(rig):
+    rig = rig(symbols=["front:ES@CME"], book="top", quirks={"answer_seconds": 0.1}).live()
+    rig.venue.inject("rithmic-disconnect", 0)
+    rig.until(lambda: not rig.ticker.established)
+    rig.venue.inject("rithmic-roll", 0)
+    rig.events()
+    rig.assert_right()
+    assert [event["symbol"] for event in rig.events(Kind.STATE) if event["code"] == "live"] == ["ESM7@CME"]

@@ -32,7 +32,7 @@ def fail_every_book(ticker, symbol):
 @pytest.mark.parametrize(
     ("undo", "seed", "complaint"),
     [
-        pytest.param((Book, "fail", lambda *_: None), 40, "not the venue's", id="doubt is ignored"),
+        pytest.param((Book, "fail", lambda *_: None), 40, "the wrong levels", id="doubt is ignored"),
         pytest.param((OrderBook, "_event_would_cross", lambda _: False), 255, "not the venue's", id="half an event"),
         pytest.param((LevelBook, "_first_is_whole", True), 19, "not the venue's", id="a change is a book"),
         pytest.param((Ticker, "retry", lambda *_: None), 28, "not healed", id="a refusal is for ever"),

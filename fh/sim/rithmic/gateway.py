@@ -89,7 +89,7 @@ class Gateway(GatewayState):
         elif fault == "damage" and self.contracts:
             self.damage(self._rng.choice(list(self.contracts.values())), now)
         for peer in self.peers:
-            match fault if peer.plant else None:
+            match fault if peer.plant and (fault == "disconnect" or not peer.mute) else None:
                 case "disconnect":
                     peer.closing = True
                 case "silence":
