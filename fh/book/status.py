@@ -2,6 +2,7 @@
 
 from cython import address, bint, pointer, sizeof
 from cython.cimports.fh import native_records as r
+from cython.cimports.fh.book.status import is_notice
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import Event, Status
 from cython.cimports.libc.stdint import INT64_MAX, int64_t
@@ -43,7 +44,8 @@ def update_status(status: pointer[Status], event: pointer[Event]) -> None:
         status.near_price = event.other_price
         status.paired_size = event.other_size
     elif event.kind == r.KIND_TRADING_STATUS:
-        status.trading_status = event.code
+        if not is_notice(event.code):
+            status.trading_status = event.code
     elif event.kind == r.KIND_SHORT_SALE:
         status.short_sale = event.code
     elif event.kind == r.KIND_PRICE_BAND:
