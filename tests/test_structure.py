@@ -12,7 +12,7 @@ from fh import config, enums, records
 from fh.citrius.settings import BookServer, Channel, Wire
 
 ROOT = Path(__file__).parents[1]
-RECORDS = {"records", "enums", "layout", "errors", "units", "constants", "native_records"}
+RECORDS = {"records", "enums", "layout", "errors", "units", "options", "constants", "native_records"}
 SHARED = RECORDS | {"book", "retry", "session", "settings", "worker", "extras", "tables", "capture"}
 MAY_IMPORT = {
     "ringbuf": set(),

@@ -18,8 +18,8 @@ ctypedef struct Book:
     uint8_t shown  # the state that readers see
     uint8_t listed
     uint8_t queued
-    uint8_t far_ask  # an ask is too high to hold, so it lies behind every other
-    uint16_t unpriced  # how many orders or levels have a price that does not fit; for quotes, the Side
+    uint8_t sessions  # bit n: since the last clear, an order was added whose Session is n
+    uint16_t unpriced  # how many orders or levels have a price that does not fit; for quotes, the Side. And FAR_ASK
 
 # Each failure is also the reason for which its book goes stale.
 ctypedef enum Outcome:
@@ -34,7 +34,8 @@ ctypedef enum Outcome:
 cdef enum:
     EPOCH_MASK = (1 << 26) - 1
     SIZE_BITS = 36  # so that no level's total can overflow
-    MANY_UNPRICED = 0xFFFF  # a count that gets here stays, until the book is cleared
+    FAR_ASK = 0x8000  # an ask is too high to hold, so it lies behind every other
+    MANY_UNPRICED = 0x7FFF  # a count that gets here stays, until the book is cleared
     FEW_ORDERS = 8192  # the levels of this many stay in the cache
 
 @cython.final
@@ -66,7 +67,7 @@ cdef inline bint has_changed(Book* book) noexcept nogil:
 
 # Whether a price that was left out could belong among the best `depth` levels.
 cdef inline bint hides_a_price(Book* book, int64_t depth) noexcept nogil:
-    return book.unpriced or (book.far_ask and book.ladders[1].count < depth)
+    return book.unpriced & MANY_UNPRICED or (book.unpriced and book.ladders[1].count < depth)
 
 # An order's mark is its book's epoch << 6 | the top four bits of its size << 2 | its side.
 cdef inline bint rests(Book* book, Order* order) noexcept nogil:

@@ -101,6 +101,7 @@ class Books:
         book.seq = event.seq
         book.ts_event = event.ts_event
         if event.kind == KIND_ADD:
+            book.sessions |= 1 << (event.code & 7)
             return self._add(book, event, event.order_id)
         if event.kind <= KIND_EXECUTE:
             return self._amend(book, event)
@@ -243,5 +244,5 @@ class Books:
             self.levels.clear(address(book.ladders[side]))
         book.epoch = (book.epoch + 1) & EPOCH_MASK
         self.resting -= book.orders
-        book.ladders[0].changed |= (book.unpriced | book.far_ask) != 0
-        book.orders = book.unpriced = book.far_ask = 0
+        book.ladders[0].changed |= book.unpriced != 0
+        book.orders = book.unpriced = book.sessions = 0

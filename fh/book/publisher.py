@@ -171,7 +171,7 @@ class Publisher:
         for index in range(self.queued):
             instrument: uint32_t = self.queue[index]
             book = self.books.all + instrument
-            if book.unpriced or book.far_ask or book.shown != book.state:
+            if book.unpriced or book.shown != book.state:
                 self._show(instrument)
             book.queued = False
             image = cast(pointer[ImageHead], self.images.begin(instrument))
@@ -323,8 +323,7 @@ class Publisher:
 
         Orders and quotes need no such call, since the book can keep track of those without a price.
         """
-        self.books.all[instrument].unpriced = anywhere
-        self.books.all[instrument].far_ask = far_ask
+        self.books.all[instrument].unpriced = anywhere | far_ask * outcomes.FAR_ASK
         self._show(instrument)
 
     def suspend(self, reason: uint8_t) -> None:

@@ -64,7 +64,7 @@ class _PacedCursor:
         return sum(map(len, self._waiting))
 
     def collect(self) -> None:
-        if len(batch := self._cursor.poll()):
+        while len(batch := self._cursor.poll()):
             self._waiting.append(batch)
 
     def poll(self, out: np.ndarray | None = None) -> np.ndarray:

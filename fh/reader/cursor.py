@@ -130,6 +130,8 @@ class Cursor:
         if mapping is not self._mapping:
             self._enter(mapping)
             self._ring.rewind(0)
+            if out is None or out.dtype == self.dtype:
+                return self.poll(out)
         elif self._mapping.alive:
             self._told = False
         return self._empty

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from fh.enums import State
+from fh.options import spellings
 from fh.reader.book import Book
 from fh.reader.cursor import Cursor
 from fh.reader.mapping import Mapping
@@ -89,7 +90,7 @@ class Feed:
         mapping = self._mapping
         if mapping.closed:
             raise ValueError(f"the market that {self.name} came from is closed")
-        if not mapping.alive and time.monotonic() - self._looked_at > RETRY_SECONDS:
+        if not mapping.alive and (time.monotonic() - self._looked_at > RETRY_SECONDS or not mapping.segment.name):
             self._looked_at = time.monotonic()
             if self._follows and (replacement := mapping.segment.replacement()):
                 self._enter(replacement)
@@ -99,7 +100,7 @@ class Feed:
     def _number(self, symbol: str) -> int | None:
         if symbol not in self._numbers:
             self._catch_up()
-        return self._numbers.get(symbol)
+        return next((self._numbers[name] for name in (symbol, *spellings(symbol)) if name in self._numbers), None)
 
     def _catch_up(self) -> None:
         known = len(self._symbols)

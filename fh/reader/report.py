@@ -22,6 +22,7 @@ SILENT_NS = 1_000_000_000
 ALARMS = {
     "gaps": "messages were lost on both lines",
     "upstream_gaps": "the vendor reports that it lost messages",
+    "exchange_gaps": "the vendor lost the exchange's messages, so its snapshots may be wrong too: rows are partial",
     "instruments_full": "no room for a new instrument: raise max_instruments",
     "orders_full": "no room for a new order, so its book is not live: raise max_orders",
     "levels_full": "no room for a new price level, so its book is not live: raise max_levels",
@@ -66,13 +67,22 @@ def feed_report(feed: Feed) -> dict[str, Any]:
         channel["lines"] = {side: line for side, line in zip("ab", lines, strict=True) if line["address"]}
         for line, other in zip(channel["lines"].values(), reversed(channel["lines"].values()), strict=True):
             line["silent"] = line is not other and 0 < line["ts_missed"] < other["ts_last"] - SILENT_NS
-    silent = [line["address"] for channel in channels for line in channel["lines"].values() if line["silent"]]
+    silent = [
+        line["address"]
+        for channel in channels
+        for line in channel["lines"].values()
+        if line["silent"] and not line["down"]
+    ]
     notice = Table(segment, "notice").read(0)
     problems = [] if notice is None else [printable(line) for line in notice["text"].splitlines()]
     problems += filter(None, [reasons.start_failure(mapping)])
     problems += [f"line {address} is silent while its pair is heard: `fh doctor` may say why" for address in silent]
     if channels and counters["unknown_books"] and not (counters["connections"] or counters["instruments"]):
         problems.append("the symbols were described before this feed started, and it has no book server to ask")
+    if channels and counters["instruments_full"] and counters["instruments"] == mapping.instruments.count:
+        problems.append("symbols are being left out for want of room: raise max_instruments")
+    if any(line["stamps_ignored"] > line["hardware_stamps"] for each in channels for line in each["lines"].values()):
+        problems.append("the NIC's stamps are ignored, as its clock is not the host's: is ptp4l keeping it on TAI?")
     counters["delay_ms"] = max([counters["delay_ms"], *(channel["delay_ms"] for channel in channels)])
     if counters["delay_ms"]:
         problems.append("data is arriving later than max_delay: raise that if the feed is delayed by contract")

@@ -64,6 +64,7 @@ def book_view(feed: Feed, symbol: str, image: np.void | None = None) -> dict[str
     view |= {"reason": reason.name.lower() if reason else None, "since": since or None}
     view["volume"] = to_text(int(status["volume"]), book.size_decimals)
     view |= {field: to_text(int(status[field])) for field in STATUS_PRICES if status[field] != NO_PRICE}
+    view["partial"] = bool(status["partial"])
     if status["trading_status"]:
         view["trading_status"] = enum_name(enums.TradingStatus, int(status["trading_status"]))
     return view
