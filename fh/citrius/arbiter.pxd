@@ -1,7 +1,8 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
-from fh.citrius.hold cimport Hold
+from fh.book.delay cimport DelayMonitor
+from fh.citrius.hold cimport Held, Hold
 from fh.citrius.lines cimport LinePair
 from fh.citrius.router cimport Router
 from fh.citrius.tracker cimport Stream
@@ -11,6 +12,7 @@ from ringbuf.native cimport Bytes
 cdef enum:
     FAR = 4096  # one datagram alone is not believed about a longer jump than this
     REWIND_BLOCKS = 8
+    IDLE_NS = 50_000_000  # a heartbeat sent this long after the last message cannot have crossed it
     SECOND = 1_000_000_000
 
 @cython.final
@@ -26,6 +28,10 @@ cdef class Arbiter:
     cdef int64_t silence
     cdef bint minds_silence
     cdef bint heartbeat_is_last
+    cdef int64_t last_number_signs
+    cdef DelayMonitor delay
+    cdef int64_t sampled_at
+    cdef uint8_t[2] blind  # for each line, the Reason why it may be missing the latest messages
 
     cdef int64_t source  # this and the next are -1 for none
     cdef int64_t claimant
@@ -36,13 +42,20 @@ cdef class Arbiter:
     cdef int64_t heard_at
     cdef int64_t heard_sent  # the same moment, by the vendor's clock
     cdef int64_t advanced_at
+    cdef int64_t advanced_sent  # by the vendor's clock, nothing that we lack was sent before this
     cdef int64_t opened_at
     cdef int64_t behind
 
     cdef void receive(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef void tick(self, int64_t now) noexcept nogil
     cdef void give_up(self, int64_t now) noexcept nogil
-    cdef void set_flowing(self, bint flowing, int64_t ts) noexcept nogil
+    cdef void set_blind(self, uint8_t line, uint8_t reason, int64_t now) noexcept nogil
+    cdef void _set_doubt(self, uint8_t reason, int64_t now) noexcept nogil
+    cdef uint8_t _lasting_doubt(self, int64_t now) noexcept nogil
+    cdef void _watch_delay(self, int64_t now) noexcept nogil
+    cdef bint _is_refuted(self, Held* held) noexcept nogil
+    cdef bint _stands_alone(self, Held* held) noexcept nogil
+    cdef bint _is_contested(self, Held* held) noexcept nogil
     cdef bint _is_sound(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef bint _takes_over(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef bint _has_rewound(self, Bytes block, int64_t size) noexcept nogil

@@ -69,10 +69,10 @@ class BookServerClient(Session):
                 self._log_in(data[start:end], status)
                 batch = end
                 continue
-            if status == rpc.COMPLETE or kind == error_type:
+            if status == rpc.COMPLETE:
                 self._unanswered.discard(request)
-                if kind == error_type:
-                    self._check_error(data[start:end])
+            if kind == error_type:
+                self._check_error(data[start:end])
             if end - batch > MAX_BATCH_BYTES:
                 self.on_replies(data[batch:end])
                 batch = end
@@ -111,8 +111,7 @@ class BookServerClient(Session):
 def _check_licence(status: int) -> None:
     if status != rpc.VALID_LICENCE:
         reason = rpc.REFUSALS.get(status, f"licence status {status}")
-        is_passing = status in rpc.PASSING_REFUSALS
-        raise SessionError(f"login refused: {reason}", Retry.SOON if is_passing else Retry.CREDENTIALS)
+        raise SessionError(f"login refused: {reason}", rpc.RETRIES.get(status, Retry.LATER))
 
 
 def _error_text(message: bytes) -> str:

@@ -35,7 +35,9 @@ cdef class Decoder:
     cdef Ciphers* ciphers
     cdef Counters* counters
     cdef bint depth_feed
+    cdef bint has_nbbo
     cdef bint consolidated
+    cdef uint8_t sessions  # bit n: an order has been seen whose Session is n
     cdef bint single_venue
     cdef bint participant_high
 
@@ -52,6 +54,7 @@ cdef class Decoder:
     cdef int64_t _imbalance(self, Bytes message, Event* event) noexcept nogil
     cdef int64_t _day_start(self, Bytes message, Event* event) noexcept nogil
     cdef int64_t _day_end(self, Bytes message, Event* event) noexcept nogil
+    cdef inline uint8_t _scope(self, uint8_t participant) noexcept nogil
     cdef void _status(self, Bytes message, uint8_t number, Event* event) noexcept nogil
 
 # All ones if a message has the field at this offset, and else zero.

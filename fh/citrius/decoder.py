@@ -46,6 +46,8 @@ class Decoder:
         self.counters = publisher.counters
         self.depth_feed = settings.format == "depth"
         self.consolidated = settings.format == "consolidated"
+        self.has_nbbo = settings.format in ("nbbo", "consolidated")
+        self.sessions = 0
         self.single_venue = settings.single_venue
         self.participant_high = settings.wire.participant_bits == "high"
         for places in range(19):
@@ -141,6 +143,7 @@ class Decoder:
         event.size = self._size(message + known.at_size) & has(known.at_size)
         event.side = side_of(message[known.at_side] & has(known.at_side))
         event.code = message[known.at_session] & has(known.at_session)
+        self.sessions |= 1 << (event.code & 7)
         memcpy(event.mpid, message + known.at_mpid, 4)
         cast(pointer[uint32_t], event.mpid)[0] &= has(known.at_mpid)
         field = message + known.at_price
@@ -158,7 +161,7 @@ class Decoder:
         best = event + 1
         for side in range(2):
             status: uint8_t = event.code >> 4 * side & 15
-            if not (event.code or self.consolidated) or status & (wire.NBBO_IS | wire.NBBO_APPENDAGE) == wire.NBBO_IS:
+            if not (event.code or self.has_nbbo) or status & (wire.NBBO_IS | wire.NBBO_APPENDAGE) == wire.NBBO_IS:
                 event.sets |= r.SETS_ASK if side else r.SETS_BID
             elif status & (wire.NBBO_APPENDAGE | wire.NBBO_NONE):
                 best[0] = event[0]
@@ -240,7 +243,7 @@ class Decoder:
         event.participant = message[11]
         event[1] = event[0]
         event[0].code = r.STATISTIC_NEW_DAY
-        event[1].code = r.STATISTIC_PREVIOUS_CLOSE
+        event[1].code, event[1].flags = r.STATISTIC_PREVIOUS_CLOSE, self._scope(event.participant)
         event[1].price = self._optional_price(message + 12)
         event[1].other_id = big64(message + 17)
         return 2
@@ -249,19 +252,25 @@ class Decoder:
         stamp(event, r.KIND_STATISTIC, message + 35)
         event.participant = message[11]
         event.other_id = big64(message + 51)
-        whole_market: bint = (
-            event.participant <= r.PARTICIPANT_UNKNOWN or r.PARTICIPANT_CQS <= event.participant <= r.PARTICIPANT_SIP
-        )
-        event.flags = 0 if self.single_venue or whole_market else r.FLAG_ONE_PARTICIPANT
+        event.flags = self._scope(event.participant)
         event[1] = event[2] = event[3] = event[0]
         event[0].code, event[0].price = r.STATISTIC_LOW, self._optional_price(message + 12)
         event[1].code, event[1].price = r.STATISTIC_HIGH, self._optional_price(message + 17)
         event[2].code, event[2].price = r.STATISTIC_CLOSE, self._optional_price(message + 22)
         event[3].code, event[3].size = r.STATISTIC_VOLUME, big64(message + 27) ^ self.ciphers.size
+        for index in range(3):  # a price that the summary leaves out is not withdrawn
+            event[index].flags |= r.FLAG_UNAPPLIED if event[index].price == NO_PRICE else 0
         if event[3].size < 0:
             self.counters.out_of_range += 1
             return 3
         return 4
+
+    def _scope(self, participant: uint8_t) -> uint8_t:
+        """The flag for a summary: one exchange's is not the market's."""
+        whole_market: bint = (
+            participant <= r.PARTICIPANT_UNKNOWN or r.PARTICIPANT_CQS <= participant <= r.PARTICIPANT_SIP
+        )
+        return 0 if self.single_venue or whole_market else r.FLAG_ONE_PARTICIPANT
 
     def _status(self, message: Bytes, number: uint8_t, event: pointer[Event]) -> None:
         if number == wire.CLEAR:
@@ -285,3 +294,4 @@ class Decoder:
             stamp(event, r.KIND_SHORT_SALE if number == wire.SHORT_SALE else r.KIND_TRADING_STATUS, message + 13)
             event.participant = message[11]
             event.code = message[12]
+            event.flags = 0 if event.code else r.FLAG_UNAPPLIED  # it says nothing, so it ends nothing

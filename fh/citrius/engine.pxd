@@ -7,6 +7,7 @@ from fh.citrius.tracker cimport Tracker
 @cython.final
 cdef class Engine:
     cdef object settings
+    cdef dict problems
     cdef readonly Publisher publisher
     cdef readonly Tracker tracker
     cdef readonly Router router

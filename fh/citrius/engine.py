@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from cython import address, cast, pointer
+from cython import cast, pointer
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.citrius.arbiter import Arbiter
 from cython.cimports.fh.citrius.decoder import Decoder
@@ -22,6 +22,7 @@ class Engine:
         self.publisher = publisher
         self.tracker = Tracker(settings, Listings(settings, publisher))
         self.router = Router(Decoder(settings, publisher), self.tracker)
+        self.problems: dict[str, str] = {}
         self.arbiters: list[Arbiter] = []
 
     def set_channels(self, channels: Sequence[Channel]) -> None:
@@ -29,14 +30,25 @@ class Engine:
         addresses = self.publisher.segment.region("lines")["address"]
         for number, channel in enumerate(channels):
             self.arbiters.append(Arbiter(self.settings, self.router, number, self.settings.hold_bytes(len(channels))))
-            ciphers = address(self.tracker.streams[cast(int64_t, number)].ciphers)
-            ciphers.book_id, ciphers.price, ciphers.size = (
-                channel.book_id_cipher,
-                channel.price_cipher,
-                channel.size_cipher,
-            )
             addresses[2 * number : 2 * number + 2] = str(channel.a), str(channel.b or "")
         self.publisher.counters.channels = len(channels)
+        self.set_ciphers(channels)
+
+    def set_ciphers(self, channels: Sequence[Channel]) -> None:
+        """Whatever a channel was read to say under other ciphers is forgotten."""
+        for number, channel in enumerate(channels):
+            stream = self.tracker.streams + cast(int64_t, number)
+            new = (channel.book_id_cipher, channel.price_cipher, channel.size_cipher)
+            if new != (stream.ciphers.book_id, stream.ciphers.price, stream.ciphers.size):
+                stream.ciphers.book_id, stream.ciphers.price, stream.ciphers.size = new
+                self.tracker.forget_channel(number)
+        self.publisher.flush()
+
+    def report(self, topic: str, problems: str) -> None:
+        """Replace the lines of `fh status` on one topic."""
+        if self.problems.get(topic, "") != problems:
+            self.problems[topic] = problems
+            self.publisher.notify("\n".join(filter(None, self.problems.values())))
 
     def allow_silence(self) -> None:
         """For a capture, where the numbers show at once whether a quiet stretch lost anything."""

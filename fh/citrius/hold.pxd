@@ -11,6 +11,13 @@ ctypedef struct Held:
     uint8_t line
     uint8_t count
     uint8_t seen_twice
+    uint8_t jumped  # it did not follow on from its own line's last block, so its number may be damaged
+    uint8_t vouched  # the message that it would otherwise be a copy of has been seen, and is another
+    uint8_t is_copy  # its first message has come under another number
+    uint8_t unseen  # that message went by before it came, and could not be compared
+    uint64_t own_seq  # the number that would have followed on
+    uint64_t first  # the fingerprint of its first message
+    int64_t sent
 
 @cython.final
 cdef class Hold:
@@ -27,4 +34,6 @@ cdef class Hold:
     cdef bint add(self, Held* held, Bytes block) noexcept nogil
     cdef Bytes bytes_of(self, Held* held) noexcept nogil
     cdef void drop(self, int64_t count) noexcept nogil
+    cdef void remove(self, int64_t index) noexcept nogil
+    cdef void mark_copies(self, Bytes block) noexcept nogil
     cdef bint is_corroborated(self, int64_t within) noexcept nogil

@@ -2,10 +2,10 @@
 
 from cython import bint, cast, pointer, sizeof
 from cython.cimports.fh.citrius.hold import Held
-from cython.cimports.fh.citrius.wire import past
+from cython.cimports.fh.citrius.wire import AT_COUNT, AT_SEQ, BLOCK_HEADER, TOO_SHORT, fingerprint, past
 from cython.cimports.libc.stdint import int64_t, uint8_t
 from cython.cimports.libc.string import memcpy, memmove
-from cython.cimports.ringbuf.native import Bytes, address_of
+from cython.cimports.ringbuf.native import Bytes, address_of, big16, big64
 
 from fh.book.memory import allocate
 
@@ -35,9 +35,14 @@ class Hold:
         index: int64_t = self.count
         while index and past(self.blocks[index - 1].seq, held.seq) > 0:
             index -= 1
-        if index and self.blocks[index - 1].seq == held.seq and self.blocks[index - 1].count >= held.count:
-            self.blocks[index - 1].seen_twice = True
-            return False
+        rival = self.blocks + index - 1
+        if index and rival.seq == held.seq:
+            if rival.jumped and rival.size and held.size and rival.first != held.first:
+                index -= 1
+                self.remove(index)  # one number cannot stand for two messages
+            elif rival.count >= held.count:
+                rival.seen_twice = True
+                return False
         memmove(self.blocks + index + 1, self.blocks + index, (self.count - index) * sizeof(Held))
         held.position = self.written
         self.blocks[index] = held[0]
@@ -56,6 +61,23 @@ class Hold:
             memmove(self.blocks, self.blocks + count, self.count * sizeof(Held))
             if self.count == 0:
                 self.written = self.floor = 0
+
+    def remove(self, index: int64_t) -> None:
+        self.count -= 1
+        memmove(self.blocks + index, self.blocks + index + 1, (self.count - index) * sizeof(Held))
+
+    def mark_copies(self, block: Bytes) -> None:
+        """Hold the blocks that jumped against a sound one that is in its place."""
+        seq = big64(block + AT_SEQ)
+        for index in range(self.count):
+            held = self.blocks + index
+            if not held.jumped or held.first <= TOO_SHORT:
+                continue
+            message = block + BLOCK_HEADER
+            for offset in range(cast(int64_t, block[AT_COUNT])):
+                held.is_copy |= seq + offset != held.seq and fingerprint(message) == held.first
+                held.vouched |= seq + offset == held.own_seq
+                message += big16(message + 1)
 
     def is_corroborated(self, within: int64_t) -> bint:
         """Whether two datagrams agree, more or less, on where the stream has got to."""

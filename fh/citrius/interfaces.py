@@ -1,83 +1,94 @@
-"""Joins multicast groups, and joins them again on an interface that has been made anew, as when a bond restarts."""
+"""Finds network interfaces, and hears from the kernel when one of ours changes."""
 
+import ctypes
+import fcntl
 import socket
 import struct
-from collections import defaultdict
+from collections.abc import Collection
 from contextlib import suppress
-from ipaddress import IPv4Address
 
 import psutil
 
-from fh.citrius.settings import Line
 from fh.errors import Error
 
-MCAST_JOIN_GROUP = 42
-MCAST_JOIN_SOURCE_GROUP = 46
-LINK_AND_ADDRESS_CHANGES = 0x11  # RTMGRP_LINK and RTMGRP_IPV4_IFADDR
+RTMGRP_LINK = 1
+RTM_DELLINK, RTM_NEWROUTE, RTM_GETROUTE = 17, 24, 26
+RTA_DST, RTA_OIF = 1, 4
+SIOCGIFFLAGS, IFF_RUNNING = 0x8913, 0x40
+SO_ATTACH_FILTER = 26
+AT_INDEX = 20  # in a link message
+BPF_LOAD, BPF_JUMP_IF_EQUAL, BPF_RETURN = 0x20, 0x15, 0x06
 
 
-class Groups:
-    """Call `attend` when it is readable."""
+class LinkChanges:
+    """Readable when a watched interface changes. The kernel filters out the rest, which cost the receiver nothing."""
 
     def __init__(self) -> None:
-        self._changes = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE)
-        self._changes.bind((0, LINK_AND_ADDRESS_CHANGES))
-        self._members: dict[str, list[tuple[socket.socket, Line]]] = defaultdict(list)
-        self._indexes: dict[str, int] = {}
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE)
+        self.watch(())
+        self._socket.bind((0, RTMGRP_LINK))
 
     def fileno(self) -> int:
-        return self._changes.fileno()
+        return self._socket.fileno()
 
     def close(self) -> None:
-        self._changes.close()
+        self._socket.close()
 
-    def join(self, member: socket.socket, line: Line) -> None:
-        if not IPv4Address(line.address.host).is_multicast:
-            return
-        if line.interface:
-            self._members[line.interface].append((member, line))
-            if line.interface not in self._indexes:
-                self._indexes[line.interface] = _index(line.interface)
-        _join(member, line, self._indexes.get(line.interface or "", 0))
+    def watch(self, indexes: Collection[int]) -> None:
+        self._indexes = set(indexes)
+        program = [(BPF_LOAD, 0, 0, AT_INDEX)]
+        for index in indexes:
+            program += [(BPF_JUMP_IF_EQUAL, 0, 1, socket.htonl(index)), (BPF_RETURN, 0, 0, 0xFFFF)]
+        program.append((BPF_RETURN, 0, 0, 0))
+        code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in program))
+        self._socket.setsockopt(
+            socket.SOL_SOCKET, SO_ATTACH_FILTER, struct.pack("HP", len(program), ctypes.addressof(code))
+        )
 
-    def attend(self) -> None:
-        with suppress(OSError):  # it is enough to know that something has changed
-            while True:
-                self._changes.recv(1)
-        for interface, members in self._members.items():
+    def take_removed(self) -> set[int]:
+        """The interfaces that have been removed, and with that have lost their groups, even if they are back."""
+        removed: set[int] = set()
+        while True:
             try:
-                index = _index(interface)
-            except (Error, OSError):
-                continue  # it is not back yet
-            if index != self._indexes[interface]:
-                self._indexes[interface] = index
-                for member, line in members:
-                    try:
-                        _join(member, line, index)
-                    except OSError as error:
-                        raise Error(f"cannot join {line.address} again on {interface}: {error.strerror}") from None
+                kind, family, index = struct.unpack_from("4xH10xB3xi", self._socket.recv(AT_INDEX + 4))
+            except BlockingIOError:
+                return removed
+            except OSError:  # some messages were lost
+                removed |= self._indexes
+                continue
+            if (kind, family) == (RTM_DELLINK, socket.AF_UNSPEC):  # a bridge sends the same when it lets a port go
+                removed.add(index)
 
 
 def interface_name(interface: str) -> str:
     """Of an interface given by name, or by one of its addresses."""
-    known = psutil.net_if_addrs()
-    for name, addresses in known.items():
-        if interface == name or any(address.address == interface for address in addresses):
-            return name
-    raise Error(f"there is no interface {interface}; this host has {', '.join(known)}")
+    with suppress(OSError):
+        socket.if_nametoindex(interface)
+        return interface
+    with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as probe:
+        socket.inet_pton(socket.AF_INET, interface)
+        probe.bind((interface, 0))  # far quicker than listing every interface, which we do only if this works
+        for name, addresses in psutil.net_if_addrs().items():
+            if any(address.address == interface for address in addresses):
+                return name
+    raise Error(f"there is no interface {interface}")
 
 
-def _index(interface: str) -> int:
-    return socket.if_nametoindex(interface_name(interface))
+def route_to(host: str) -> int:
+    """The index of the interface by which the kernel would reach a host or group."""
+    request = struct.pack("BB10xHH4s", socket.AF_INET, 32, 8, RTA_DST, socket.inet_aton(host))
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
+        kernel.send(struct.pack("IHH8x", 16 + len(request), RTM_GETROUTE, 1) + request)
+        reply = kernel.recv(4096)
+    at = 28 if struct.unpack_from("4xH", reply)[0] == RTM_NEWROUTE else len(reply)
+    while at < len(reply):
+        size, kind = struct.unpack_from("HH", reply, at)
+        if kind == RTA_OIF:
+            return struct.unpack_from("i", reply, at + 4)[0]
+        at += (size + 3) & ~3
+    raise Error("there is no route to the group: set interface_a and interface_b")
 
 
-def _join(member: socket.socket, line: Line, index: int) -> None:
-    request = struct.pack("I4x", index) + _sockaddr(line.address.host)
-    if line.sender is None:
-        member.setsockopt(socket.IPPROTO_IP, MCAST_JOIN_GROUP, request)
-    else:
-        member.setsockopt(socket.IPPROTO_IP, MCAST_JOIN_SOURCE_GROUP, request + _sockaddr(str(line.sender)))
-
-
-def _sockaddr(host: str) -> bytes:
-    return struct.pack("H2x4s120x", socket.AF_INET, socket.inet_aton(host))
+def has_carrier(any_socket: socket.socket, index: int) -> bool:
+    reply = fcntl.ioctl(any_socket, SIOCGIFFLAGS, struct.pack("16s24x", socket.if_indextoname(index).encode()))
+    return bool(struct.unpack_from("16xH", reply)[0] & IFF_RUNNING)

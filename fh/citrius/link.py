@@ -46,7 +46,7 @@ class Relay(BookServerClient):
 
     def on_tick(self, now: float) -> None:
         if self._is_futile:
-            raise SessionError("its snapshots are of another source than the lines, or lag too far behind them")
+            raise SessionError("it gives only errors, or snapshots that are of another source or too old")
 
     def on_login(self) -> None:
         self._tell(UP + pickle.dumps(choose_channels(self._settings, self.descriptions)))

@@ -25,10 +25,12 @@ cdef extern from "<sys/socket.h>" nogil:
         SOL_SOCKET
         SO_MEMINFO
         SCM_TIMESTAMPING
+        SO_RXQ_OVFL
 
     int recvmmsg(int, mmsghdr*, unsigned int, int, timespec*)
     int getsockopt(int, int, int, void*, socklen_t*)
     cmsghdr* CMSG_FIRSTHDR(msghdr*)
+    cmsghdr* CMSG_NXTHDR(msghdr*, cmsghdr*)
     unsigned char* CMSG_DATA(cmsghdr*)
 
 cdef extern from "<linux/sock_diag.h>":

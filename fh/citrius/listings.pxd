@@ -27,6 +27,7 @@ ctypedef struct Listing:
     uint32_t newest
     uint32_t next_quoter  # the chain of its participants' books; these three are index + 1, and 0 is none
     uint8_t phase
+    uint8_t reason  # why it is not whole
     uint8_t catalog  # the last one that listed it
     uint8_t confirmed  # the current source has used this book id for this symbol
     uint8_t ahead  # its snapshot is newer than the lines
@@ -47,4 +48,5 @@ cdef class Listings:
     cdef uint32_t lookup(self, uint64_t book_id, uint8_t channel) noexcept nogil
     cdef void bind(self, uint32_t instrument, uint64_t book_id, uint8_t channel) noexcept nogil
     cdef void unbind(self, uint32_t instrument) noexcept nogil
+    cdef uint32_t find(self, Bytes symbol, int64_t length) noexcept nogil
     cdef uint32_t interest(self, Bytes symbol, int64_t length) noexcept nogil

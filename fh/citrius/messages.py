@@ -94,16 +94,8 @@ def pack_block(
     source: int, seq: int, sent_ts: int, messages: Sequence[bytes], transmission: int = Transmission.ORIGINAL
 ) -> bytes:
     body = b"".join(messages)
-    header = BLOCK.pack(
-        version=VERSION,
-        size=BLOCK.size + len(body),
-        source=source,
-        seq=seq % 2**64,
-        count=len(messages),
-        sent_ts=sent_ts,
-        transmission=transmission,
-    )
-    return header + body
+    size = BLOCK.size + len(body)
+    return BLOCK.struct.pack(VERSION, size, source, seq % 2**64, len(messages), sent_ts, 0, transmission) + body
 
 
 def is_block(datagram: bytes) -> bool:

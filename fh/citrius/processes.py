@@ -7,32 +7,38 @@ from contextlib import closing, suppress
 
 from fh.citrius import link
 from fh.citrius.engine import Engine
-from fh.citrius.groups import Groups
 from fh.citrius.receiver import Receiver
 from fh.citrius.recovery import NEVER, Recovery
 from fh.citrius.settings import Channel, CitriusFeed
-from fh.citrius.sockets import open_lines, receive_buffer
+from fh.citrius.sockets import LineSockets
 from fh.session.loop import Loop
 from fh.worker import PULSE_SECONDS, Worker
 
 LONGEST_RUN = 86_400.0
+LINE_RETRY_SECONDS = 0.5
 
 
 def run_receiver(worker: Worker) -> None:
     settings = worker.settings
     assert isinstance(settings, CitriusFeed)
     session = worker.link
-    with closing(worker.become_writer()) as publisher, closing(Groups()) as groups:
+    with closing(worker.become_writer()) as publisher, closing(LineSockets()) as sockets:
         engine = Engine(settings, publisher)
-        watched = [*worker.controls, groups.fileno()]
+        watched = [*worker.controls, sockets.fileno()]
         receiver = Receiver(engine, watched + ([session.fileno()] if session else []), spin=settings.spins)
 
         def listen(channels: list[Channel]) -> None:
             engine.set_channels(channels)
-            sockets = open_lines(settings, channels, groups)
-            for number, line in sockets.items():
-                publisher.segment.region("lines")["receive_buffer"][number] = receive_buffer(line)
-            receiver.listen(sockets)
+            sockets.open(settings, channels)
+            for number, line in sockets.lines.items():
+                publisher.segment.region("lines")["receive_buffer"][number] = line.receive_buffer
+            receiver.listen({number: line.socket for number, line in sockets.lines.items()})
+            show_lines()
+
+        def show_lines() -> None:
+            engine.report("lines", sockets.problems())
+            for number, line in sockets.lines.items():
+                receiver.set_down(number, bool(line.fault))
 
         def send(packet: bytes) -> None:
             assert session is not None
@@ -46,13 +52,19 @@ def run_receiver(worker: Worker) -> None:
         controls = select.poll()
         for fd in watched:
             controls.register(fd, select.POLLIN)
-        pause = NEVER
+        pause, attended_at = NEVER, 0.0
         # A new symbol list takes a restart, which readers' handles survive.
         while not worker.stopping and worker.settings is settings:
-            receiver.run(min(pause, LONGEST_RUN))
-            if controls.poll(0):
+            receiver.run(min(pause, LINE_RETRY_SECONDS if sockets.is_waiting else LONGEST_RUN))
+            ready = dict(controls.poll(0))
+            if ready:
                 worker.attend()
-                groups.attend()
+            if sockets.fileno() in ready or (
+                sockets.is_waiting and time.monotonic() - attended_at >= LINE_RETRY_SECONDS
+            ):
+                attended_at = time.monotonic()
+                sockets.attend()
+                show_lines()
             if recovery and session:
                 packet = _next_packet(session)
                 if packet:

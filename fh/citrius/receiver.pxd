@@ -12,15 +12,18 @@ ctypedef struct Line:
     LineCounters* counters
     int fd
     uint32_t drops
+    uint32_t drops_passed  # how many of them came before the last datagram that was read
     int64_t unread_from  # if its last read left datagrams behind, the time of the last one taken; else 0
-    int64_t dropped_at  # later than `beaten_at` if drops were counted since
+    int64_t down_at  # when its link went down, until it is heard again; else 0
+    uint8_t blind  # the Reason why it may be missing the latest messages
     uint8_t side
     bint is_busy  # its last read found something
+    bint had_burst  # since its drops were last counted
 
 cdef enum:
     BATCH = 32
     DATAGRAM_BYTES = 65536 + 1600  # any datagram fits, and the buffers do not share cache sets
-    CONTROL_BYTES = 64
+    CONTROL_BYTES = 128
     MAX_READY = 520
     CONTROL = 1 << 20  # in place of a line's index
     MAX_DIRECT_LINES = 4  # with more, asking epoll which to read is faster than trying each
@@ -62,3 +65,4 @@ cdef class Receiver:
     cdef inline int64_t _read(self, Line* line, int64_t now) noexcept nogil
     cdef void _tick(self) noexcept nogil
     cdef void _count_drops(self, Line* line) noexcept nogil
+    cdef void _review(self, Line* line) noexcept nogil

@@ -17,8 +17,9 @@ from cython.cimports.fh.citrius.engine import Engine
 from cython.cimports.fh.citrius.linux import epoll_event, mmsghdr, socklen_t
 from cython.cimports.fh.citrius.receiver import Line, nanoseconds
 from cython.cimports.fh.constants import BEAT_NS, STALL_NS
+from cython.cimports.fh.native_records import REASON_LINK_DOWN, REASON_SOCKET_OVERFLOW
 from cython.cimports.libc.errno import errno
-from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.libc.stdint import int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.posix.time import CLOCK_REALTIME, timespec
 from cython.cimports.posix.uio import iovec
 from cython.cimports.ringbuf.native import Bytes, address_of, clock_ns
@@ -73,6 +74,15 @@ class Receiver:
             if not self.direct:
                 self._watch(line.fd, self.count)
             self.count += 1
+
+    def set_down(self, number: int, is_down: bool) -> None:
+        """A line that has been down is trusted again once it is heard."""
+        counters = cast(Arbiter, self.engine.arbiters[number // 2]).lines.counters + cast(int64_t, number % 2)
+        counters.down = is_down
+        for index in range(self.count):
+            if is_down and self.lines[index].counters == counters:
+                self.lines[index].down_at = clock_ns(CLOCK_REALTIME)
+                self._review(self.lines + index)
 
     def run(self, timeout: float) -> None:
         """Receive until there is control work to do, or for `timeout` seconds."""
@@ -150,36 +160,39 @@ class Receiver:
                 if control.cmsg_type == linux.SCM_TIMESTAMPING:
                     ts = choose_stamp(ts, nanoseconds(stamp + 2))
                     line.counters.hardware_stamps += ts == nanoseconds(stamp + 2)
+                    line.counters.stamps_ignored += ts != nanoseconds(stamp + 2) != 0
+                control = linux.CMSG_NXTHDR(header, control)  # there only once the socket has dropped something
+                if control != NULL and control.cmsg_type == linux.SO_RXQ_OVFL:
+                    line.drops_passed = cast(pointer[uint32_t], linux.CMSG_DATA(control))[0]
             header.msg_controllen = c.CONTROL_BYTES
             block = cast(Bytes, header.msg_iov.iov_base)
             cast(Arbiter, line.arbiter).receive(line.side, block, self.headers[index].msg_len, ts)
         self.has_hole |= cast(Arbiter, line.arbiter).hold.count != 0
         line.unread_from = ts if count == limit else 0
         line.is_busy = count > 0
+        line.had_burst |= count > 1
+        if line.blind and count > 0:
+            line.down_at *= ts <= line.down_at
+            self._review(line)
         return line.unread_from or now
 
     def _tick(self) -> None:
         self.has_hole = False
-        for index in range(self.count):
-            if self.lines[index].side == 0:
-                cast(Arbiter, self.lines[index].arbiter).tick(self.horizon)
-                self.has_hole |= cast(Arbiter, self.lines[index].arbiter).hold.count != 0
         self.turn += 1
-        if self.count:
-            self._count_drops(self.lines + self.turn % self.count)
         now = clock_ns(CLOCK_REALTIME)
         since_beat: uint64_t = now - self.beaten_at
+        for index in range(self.count):
+            line = self.lines + index
+            if line.side == 0:
+                cast(Arbiter, line.arbiter).tick(self.horizon)
+                self.has_hole |= cast(Arbiter, line.arbiter).hold.count != 0
+            if line.had_burst or since_beat > STALL_NS or index == self.turn % self.count:
+                self._count_drops(line)
         if since_beat < BEAT_NS:
             return
         if now - self.horizon > c.MAX_BEHIND_NS:
             self.publisher.show_progress()
             return
-        for index in range(self.count if since_beat > STALL_NS else 0):
-            line = self.lines + index
-            self._count_drops(line)
-            if line.dropped_at > self.beaten_at and now - cast(Arbiter, line.arbiter).heard_at > BEAT_NS:
-                # The socket overflowed while we were away, and nothing has come since to show what was lost.
-                cast(Arbiter, line.arbiter).set_flowing(False, now)
         self.beaten_at = now
         self.publisher.beat()
 
@@ -188,7 +201,16 @@ class Receiver:
         size: socklen_t = sizeof(facts)
         if linux.getsockopt(line.fd, linux.SOL_SOCKET, linux.SO_MEMINFO, facts, address(size)) == 0:
             drops: uint32_t = facts[linux.SK_MEMINFO_DROPS] - line.drops
-            if drops:
-                line.drops += drops
-                line.counters.kernel_drops += drops
-                line.dropped_at = self.beaten_at + 1
+            line.drops += drops
+            line.counters.kernel_drops += drops
+        line.had_burst = line.unread_from != 0
+        if not line.had_burst:
+            self._review(line)
+
+    def _review(self, line: pointer[Line]) -> None:
+        """Drops at the end of a burst leave no hole to find, until something more comes."""
+        has_dropped_since: bint = cast(int32_t, line.drops - line.drops_passed) > 0
+        blind: uint8_t = REASON_LINK_DOWN if line.down_at else REASON_SOCKET_OVERFLOW * has_dropped_since
+        if blind != line.blind:
+            line.blind = blind
+            cast(Arbiter, line.arbiter).set_blind(line.side, blind, clock_ns(CLOCK_REALTIME))

@@ -19,6 +19,7 @@ from ringbuf.layout import Layout
 from ringbuf.segment import Segment
 
 LOOK_AHEAD = 200_000  # datagrams, to learn the feed's format
+UNMARKED_QUOTES = 1000
 FORMATS: dict[int, Format] = {
     **{layout.number: "depth" for layout in messages.ORDER_KINDS},
     messages.BID.number: "bbo",
@@ -96,17 +97,20 @@ class CaptureReplay:
         seen: list[Datagram] = []
         found: Format | None = None
         has_options = False
+        unmarked = 0  # quotes of NBBO status 0, which a consolidated feed has too
         for datagram in itertools.islice(self._datagrams, LOOK_AHEAD):
             seen.append(datagram)
             for message in _messages(datagram.payload):
                 has_options |= message[0] == messages.OPTION.number
-                found = found or FORMATS.get(message[0])
-                if found == "consolidated" and message[0] == messages.TOP.number and message[11:12] == b"\0":
-                    found = "bbo"
-            if found:
+                if message[0] == messages.TOP.number and message[11:12] == b"\0":
+                    unmarked += 1
+                else:
+                    found = found or FORMATS.get(message[0])
+            if found or unmarked > UNMARKED_QUOTES:
                 break
+        found = found or ("bbo" if unmarked else "depth")
         self._datagrams = itertools.chain(seen, self._datagrams)
-        return CitriusFeed(format=found or "depth", instrument="options" if has_options else "equities", lines=channels)
+        return CitriusFeed(format=found, instrument="options" if has_options else "equities", lines=channels)
 
 
 def decode_capture(path: Path) -> Iterator[dict[str, Any]]:

@@ -26,11 +26,12 @@ cdef class Router:
     cdef void deliver_unsequenced(self, uint8_t channel, Bytes block, int64_t ts) noexcept nogil
     cdef void skip(self, uint8_t channel, uint64_t resume, int64_t ts) noexcept nogil
     cdef void join(self, uint8_t channel, uint64_t first, int64_t ts) noexcept nogil
-    cdef void change_source(self, uint8_t channel, uint32_t source, bint is_first, int64_t ts) noexcept nogil
+    cdef void change_source(self, uint8_t channel, Bytes block, bint is_first, int64_t ts) noexcept nogil
     cdef void refresh(self, uint8_t channel, int64_t ts) noexcept nogil
     cdef inline Stream* begin(self, uint8_t channel, int64_t ts) noexcept nogil
     cdef inline void _warm_ids(self, uint8_t channel, Bytes message, int64_t count) noexcept nogil
     cdef inline void _route(self, int64_t count, Stream* stream) noexcept nogil
     cdef void _administer(self, uint8_t channel, Bytes message) noexcept nogil
+    cdef bint _is_short_of_room(self, uint8_t channel, int64_t today) noexcept nogil
     cdef void _describe(self, uint8_t channel, Bytes message) noexcept nogil
     cdef void _gap(self, uint8_t channel, uint8_t origin, uint64_t first, uint64_t count) noexcept nogil

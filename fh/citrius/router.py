@@ -1,12 +1,12 @@
 """Takes what the arbiters deliver, in order, through the decoder to the books."""
 
-from cython import address, bint, cast, declare, pointer, sizeof
+from cython import address, bint, cast, declare, gil, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.citrius import wire
 from cython.cimports.fh.citrius.decoder import MAX_EVENTS, Decoder
 from cython.cimports.fh.citrius.router import CACHED_IDS
 from cython.cimports.fh.citrius.tracker import Stream, Tracker
-from cython.cimports.fh.citrius.wire import past
+from cython.cimports.fh.citrius.wire import past, trading_day
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
 from cython.cimports.fh.native_records import Event
 from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
@@ -22,6 +22,7 @@ class Router:
         self.decoder = decoder
         self.listings = tracker.listings
         self.tracker = tracker
+        tracker.sessions_seen = address(decoder.sessions)
         self.memory = allocate((1 + wire.MAX_MESSAGES * MAX_EVENTS) * sizeof(Event))
         self.blank = cast(pointer[Event], address_of(self.memory))
         self.blank.price = self.blank.other_price = NO_PRICE
@@ -100,20 +101,38 @@ class Router:
     def join(self, channel: uint8_t, first: uint64_t, ts: int64_t) -> None:
         self.tracker.streams[channel].last = first - 1
         self.begin(channel, ts).ahead = False
-        self.tracker.lose_channel(channel, False)
+        self.tracker.lose_channel(channel, r.REASON_STARTING)
         self.publisher.flush()
 
-    def change_source(self, channel: uint8_t, source: uint32_t, is_first: bint, ts: int64_t) -> None:
+    def change_source(self, channel: uint8_t, block: Bytes, is_first: bint, ts: int64_t) -> None:
         stream = self.begin(channel, ts)
-        stream.source = source
+        today = trading_day(big64(block + wire.AT_SENT))
+        if not is_first:
+            is_same_day: bint = trading_day(stream.sent) == today
+            if is_same_day and self.tracker.has_traded(channel, today):
+                stream.restarted_on = today
+            stream.lost_at_exchange &= is_same_day
+            if self._is_short_of_room(channel, today):
+                with gil:
+                    self.tracker.renew()
+            self.tracker.forget_channel(channel)
+        stream.source = big32(block + wire.AT_SOURCE)
         stream.sent = 0
         stream.delivered = stream.intact = stream.ended = stream.ahead = False
-        if not is_first:
-            self.tracker.forget_channel(channel)
         self.publisher.flush()
 
+    def _is_short_of_room(self, channel: uint8_t, today: int64_t) -> bint:
+        """Whether a day begins whose symbols might not fit if all were new, and renewing would cost no live book."""
+        listed: uint64_t = self.counters.books_stale + self.counters.books_syncing + self.counters.books_live
+        for other in range(self.counters.channels):
+            stream = self.tracker.streams + other
+            is_needed: bint = other != channel and stream.flowing and not self.tracker.has_server
+            if is_needed or trading_day(stream.sent) >= today:
+                return False
+        return self.counters.instruments + listed > self.publisher.instruments.count
+
     def refresh(self, channel: uint8_t, ts: int64_t) -> None:
-        """Show a change in the stream's `flowing` or `misnumbered` in its books."""
+        """Show a change in the stream's `doubt` or `misnumbered` in its books."""
         self.begin(channel, ts)
         self.tracker.show_channel(channel)
         self.publisher.flush()
@@ -138,13 +157,17 @@ class Router:
             self._describe(channel, message)
         elif message[0] == wire.GAP:
             self.counters.upstream_gaps += 1
+            if message[19] not in (r.GAP_ORIGIN_VENDOR, r.GAP_ORIGIN_VENDOR_PROXY):
+                self.counters.exchange_gaps += 1
+                stream.lost_at_exchange = True
             self._gap(channel, message[19], big64(message + 3), big64(message + 11))
         elif message[0] == wire.START:
-            stream.intact |= not stream.delivered
+            # After a restart in the day, orders that were resting are not sent again.
+            stream.intact |= not stream.delivered and stream.restarted_on != trading_day(stream.sent)
             event.code = r.SYSTEM_EVENT_START_OF_MULTICAST
             self.publisher.announce(address(event))
         elif message[0] == wire.END:
-            stream.ended = True
+            stream.ended, stream.end = True, stream.last
             event.code = r.SYSTEM_EVENT_END_OF_MULTICAST
             self.publisher.announce(address(event))
         elif message[0] == wire.SYSTEM:
@@ -165,9 +188,10 @@ class Router:
         self.publisher.publish(address(event))
 
     def _gap(self, channel: uint8_t, origin: uint8_t, first: uint64_t, count: uint64_t) -> None:
+        is_ours: bint = origin == r.GAP_ORIGIN_LINES
         event = declare(Event)
         self.publisher.draft(address(event), r.KIND_GAP, NO_INSTRUMENT).code = origin
         event.other_id = first
         event.size = min(count, cast(uint64_t, INT64_MAX))
         self.publisher.announce(address(event))
-        self.tracker.lose_channel(channel, True)
+        self.tracker.lose_channel(channel, r.REASON_GAP if is_ours else r.REASON_UPSTREAM_GAP)

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from fh.citrius.fields import Fields, Message
-from fh.citrius.settings import Channel, CitriusFeed
+from fh.citrius.settings import QUOTE_SOURCES, Channel, CitriusFeed
+from fh.options import root_of
+from fh.retry.logins import Retry
 from fh.settings import Address
 
 MAX_BOOKS = 256
 MAX_SYMBOL_BYTES = 512
-SERIES_BYTES = 21  # in the name of an option
 MAX_CATALOG_ENTRIES = 128
 INCOMPLETE, COMPLETE = 1, 2
 VALID_LICENCE = 9
@@ -46,19 +47,6 @@ CATALOG_ENTRIES = {48: Fields("symbol:32s book_id:Q feed_id:Q"), 44: Fields("sym
 BOOK_COMPLETE = Message(36, "book complete", f"{_REPLY} book_id:Q")
 ERROR = Message(37, "error response", f"{_REPLY} code:B")
 
-QUOTE_SOURCES = {
-    "opra": 1,
-    "siac": 2,
-    "tvitch": 3,
-    "otc": 4,
-    "citrius": 5,
-    "utp": 8,
-    "edga": 9,
-    "edgx": 10,
-    "bats": 11,
-    "nyse": 12,
-    "nyse_arca": 13,
-}
 INSTRUMENTS = {"equities": 1, "options": 2}
 FORMATS = {"nbbo": 1, "depth": 2, "consolidated": 3, "bbo": 4, "trades": 5, "imbalance": 6}
 
@@ -75,7 +63,8 @@ REFUSALS = {
     11: "the quote source is not valid",
     12: "the feed is not available",
 }
-PASSING_REFUSALS = (0, 10, 12)  # the server's own trouble; the others are about credentials or licences
+# The others are about licences, which are given out afresh each day.
+RETRIES = {1: Retry.CREDENTIALS, 2: Retry.CREDENTIALS, 0: Retry.SOON, 10: Retry.SOON, 12: Retry.SOON}
 
 
 class ErrorCode(IntEnum):
@@ -145,7 +134,7 @@ def catalog_payloads(symbols: Iterable[str]) -> Iterator[bytes]:
     """The symbol lists of as few requests as will carry them. No symbols make one request, for everything."""
     payload = b""
     # A space separates symbols, so an option series is asked for by its root.
-    roots = (symbol[:6] if len(symbol) == SERIES_BYTES else symbol for symbol in symbols)
+    roots = (root_of(symbol) or symbol for symbol in symbols)
     for name in dict.fromkeys(word.encode() for root in roots for word in root.split()[:1]):
         if payload and len(payload) + 1 + len(name) > MAX_SYMBOL_BYTES:
             yield payload

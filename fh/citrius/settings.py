@@ -2,7 +2,7 @@
 
 from collections import Counter
 from ipaddress import IPv4Address
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, NamedTuple
 
 from msgspec import Meta
 
@@ -15,7 +15,30 @@ RECEIVE_BUFFER_BYTES = 16 << 20
 
 Format = Literal["nbbo", "depth", "consolidated", "bbo", "trades", "imbalance"]
 InstrumentType = Literal["equities", "options"]
-QuoteSource = Literal["opra", "siac", "tvitch", "otc", "citrius", "utp", "edga", "edgx", "bats", "nyse", "nyse_arca"]
+QUOTE_SOURCES = {
+    "opra": 1,
+    "siac": 2,
+    "tvitch": 3,
+    "otc": 4,
+    "citrius": 5,
+    "utp": 8,
+    "edga": 9,
+    "edgx": 10,
+    "bats": 11,
+    "nyse": 12,
+    "nyse_arca": 13,
+    "byx": 14,
+    "psx": 15,
+    "bsx": 16,
+    "nyse_american_openbook": 17,
+    "nyse_openbook": 18,
+    "nyse_american": 19,
+    "iex": 20,
+}
+if TYPE_CHECKING:
+    QuoteSource = str
+else:
+    QuoteSource = Literal[*QUOTE_SOURCES]
 Unsigned = Annotated[int, Meta(ge=0)]
 
 
@@ -68,7 +91,7 @@ class Wire(Settings, kw_only=True, frozen=True):
     order_types: Literal["replace-first", "delete-first"] = "replace-first"
     participant_bits: Literal["high", "low"] = "high"
     heartbeat_number: Literal["next", "last"] = "next"
-    snapshot_number: Literal["last", "next"] = "last"
+    snapshot_number: Literal["last", "next", "book"] = "last"
 
 
 class CitriusFeed(FeedSettings, kw_only=True, frozen=True):

@@ -29,13 +29,14 @@ cdef class Snapshots:
     cdef Tracker tracker
     cdef Listings listings
     cdef bint numbers_next
-    cdef readonly int64_t mismatches  # snapshots that did not go with the lines, since the last that did
+    cdef public int64_t failures  # errors, and snapshots that did not go with the lines, since the last that did
 
     cdef void _load(self, Bytes message, int64_t size, uint8_t channel) noexcept nogil
     cdef void _spoil(self, uint32_t request) noexcept nogil
     cdef bint _accepts(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
     cdef void _status(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
-    cdef void _participants(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
-    cdef bint _entry(self, Bytes entry, uint32_t instrument) noexcept nogil
+    cdef void _statuses(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
+    cdef uint8_t _entry(self, Bytes entry, uint32_t instrument) noexcept nogil
+    cdef bint _is_unmarked_top(self, Event* quote) noexcept nogil
     cdef Event* _draft(self, Event* event, uint8_t kind, uint8_t code, uint32_t instrument) noexcept nogil
     cdef inline int64_t _price(self, Bytes field) noexcept nogil

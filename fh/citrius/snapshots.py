@@ -7,6 +7,7 @@ from typing import Any
 
 from cython import address, bint, cast, declare, pointer
 from cython.cimports.fh import native_records as r
+from cython.cimports.fh.book.status import is_notice
 from cython.cimports.fh.citrius import snapshots as c
 from cython.cimports.fh.citrius import wire
 from cython.cimports.fh.citrius.decoder import as_ask
@@ -32,7 +33,7 @@ class Snapshots:
         self.tracker = engine.tracker
         self.listings = engine.tracker.listings
         self.numbers_next = settings.wire.snapshot_number == "next"
-        self.mismatches = 0
+        self.failures = 0
 
     def set_server_up(self, up: bool, ts: int) -> None:
         if up != self.tracker.server_up:
@@ -78,9 +79,12 @@ class Snapshots:
                 waiting.append(instrument)
         return waiting
 
-    def abandon(self, instruments: list[int], request: int) -> None:
-        for instrument in self.unanswered(instruments, request):
+    def abandon(self, instruments: list[int], is_refused: bool) -> None:
+        """They were `unanswered`, and are to be asked for again."""
+        for instrument in instruments:
             self.tracker.catalog_wanted |= not self.listings.all[instrument].confirmed
+            if is_refused:
+                self.listings.all[instrument].reason = r.REASON_REFUSED
             self.tracker.want(instrument)
         self.publisher.flush()
 
@@ -149,11 +153,12 @@ class Snapshots:
         elif listing.phase != LOADING:
             return
         elif kind == c.BOOK_ENTRY:
-            if size < c.ENTRY_BYTES or not self._entry(message, instrument):
+            reason: uint8_t = r.REASON_MALFORMED if size < c.ENTRY_BYTES else self._entry(message, instrument)
+            if reason:
+                listing.reason = reason
                 self.counters.snapshots_refused += 1
-                self.publisher.clear(
-                    instrument, listing.through
-                )  # half a book is no use, and may hold the room that others need
+                # Half a book is no use, and may hold the room that others need.
+                self.publisher.clear(instrument, listing.through)
                 self.tracker.want(instrument)
         elif past(listing.through, listing.floor) < 0:  # more was lost while it loaded
             self.counters.snapshots_too_old += 1
@@ -179,16 +184,16 @@ class Snapshots:
             self.counters.snapshots_refused += 1
         elif past(listing.through, listing.floor) < 0:
             self.counters.snapshots_too_old += 1
-        elif length and self.publisher.find(status + 10, length) != instrument:
+        elif length and self.listings.find(status + 10, length) != instrument:
             self.counters.snapshots_refused += 1  # the id came from another source's catalog
             self.tracker.forget(instrument, False)
         else:
             listing.confirmed = True
             self.tracker.catalog_wanted |= stream.needs_catalog
             stream.needs_catalog = False
-            self.mismatches = 0
+            self.failures = 0
             return True
-        self.mismatches += 1
+        self.failures += 1
         return False
 
     def _status(self, status: Bytes, size: int64_t, instrument: uint32_t) -> None:
@@ -216,12 +221,10 @@ class Snapshots:
         if event.other_id and trading_day(event.other_id) < today:
             event.code = r.STATISTIC_PREVIOUS_CLOSE
         self.publisher.publish(at)
+        if event.code != r.STATISTIC_CLOSE and self.publisher.status(instrument).close != NO_PRICE:
+            self.publisher.publish(self._draft(at, r.KIND_STATISTIC, r.STATISTIC_CLOSE, instrument))
 
-        self._participants(status, size, instrument)
-        for index in range(3):
-            if status[149 + index]:
-                kind: uint8_t = r.KIND_SESSION if index == 2 else r.KIND_TRADING_STATUS + index
-                self.publisher.publish(self._draft(at, kind, status[149 + index], instrument))
+        self._statuses(status, size, instrument)
 
         self._draft(at, r.KIND_STATISTIC, r.STATISTIC_VOLUME, instrument).size = big64(status + 70)
         event.ts_event = self.tracker.streams[event.channel].sent  # dates the row, for the next start of day
@@ -230,23 +233,38 @@ class Snapshots:
         else:
             self.publisher.publish(at)
 
-    def _participants(self, status: Bytes, size: int64_t, instrument: uint32_t) -> None:
-        """Each one's band and statuses. Where the book as a whole has a status, that one goes in the row."""
+    def _statuses(self, status: Bytes, size: int64_t, instrument: uint32_t) -> None:
+        """The band, trading status, short sale status and session. The book's own outranks any participant's."""
         event = declare(Event)
+        at, row = address(event), self.publisher.status(instrument)
+        has_band: bint = False
+        given: uint8_t = 0  # bit n: a participant has given field n
         for index in range(big16(status + 8), 0, -1):
             entry = status + size - index * c.PARTICIPANT_BYTES
-            self._draft(address(event), r.KIND_PRICE_BAND, entry[11], instrument).participant = entry[0]
+            self._draft(at, r.KIND_PRICE_BAND, entry[11], instrument).participant = entry[0]
             event.other_price, event.price = self._price(entry + 1), self._price(entry + 6)
             if event.price != NO_PRICE or event.other_price != NO_PRICE:
-                self.publisher.publish(address(event))
+                has_band = True
+                self.publisher.publish(at)
             for field in range(2):
                 if entry[12 + field]:
-                    self._draft(address(event), r.KIND_TRADING_STATUS + field, entry[12 + field], instrument)
-                    event.participant = entry[0]
+                    self._draft(at, r.KIND_TRADING_STATUS + field, entry[12 + field], instrument).participant = entry[0]
                     event.flags |= r.FLAG_ONE_PARTICIPANT if status[149 + field] else 0
-                    self.publisher.publish(address(event))
+                    given |= (field == 1 or not is_notice(event.code)) << field
+                    self.publisher.publish(at)
+        # What the snapshot does not give has been withdrawn.
+        if not has_band and (row.price_band or row.lower_band != NO_PRICE or row.upper_band != NO_PRICE):
+            self.publisher.publish(self._draft(at, r.KIND_PRICE_BAND, 0, instrument))
+        for field in range(3):  # the row has them in the same order
+            code: uint8_t = status[149 + field]
+            if field == 0 and is_notice(code):
+                code = r.TRADING_STATUS_UNKNOWN  # the notice has hidden whether a halt began or ended
+            if code or (address(row.trading_status)[field] and not given >> field & 1):
+                kind: uint8_t = r.KIND_SESSION if field == 2 else r.KIND_TRADING_STATUS + field
+                self.publisher.publish(self._draft(at, kind, code, instrument))
 
-    def _entry(self, entry: Bytes, instrument: uint32_t) -> bint:
+    def _entry(self, entry: Bytes, instrument: uint32_t) -> uint8_t:
+        """Returns the Reason, if the entry does not fit its book."""
         event = declare(Event)
         self._draft(address(event), r.KIND_ADD, 0, instrument).side = side_of(entry[16])
         event.size = big32(entry + 17)
@@ -257,16 +275,23 @@ class Snapshots:
         event.order_id = big64(entry + 37)
         memcpy(event.mpid, entry + 45, 4)
         if event.side != r.SIDE_BID and event.side != r.SIDE_ASK:
-            return event.size == 0
+            return r.REASON_INVALID_ORDER if event.size else r.REASON_NONE
         if not self.tracker.depth_feed:
             event.code = entry[35]
             nbbo: uint8_t = event.code & 15 if event.side == r.SIDE_BID else event.code >> 4
             event.kind = r.KIND_BEST if nbbo & wire.NBBO_APPENDAGE else r.KIND_QUOTE
             if event.kind == r.KIND_QUOTE:
-                event.sets = r.SETS_BID if nbbo & wire.NBBO_IS or not (event.code or self.decoder.consolidated) else 0
+                event.sets = r.SETS_BID if nbbo & wire.NBBO_IS or self._is_unmarked_top(address(event)) else 0
                 if event.side == r.SIDE_ASK:
                     as_ask(address(event))
         return self.tracker.apply(address(event))
+
+    def _is_unmarked_top(self, quote: pointer[Event]) -> bint:
+        """An NBBO feed's snapshot may mark nothing. Then its first quote of a side that could be the NBBO is."""
+        if quote.code or self.decoder.consolidated:
+            return False
+        is_first: bint = self.publisher.books.all[quote.instrument].ladders[quote.side - r.SIDE_BID].count == 0
+        return not self.decoder.has_nbbo or (is_first and (quote.condition == 0 or quote.condition & 0x80))
 
     def _draft(self, event: pointer[Event], kind: uint8_t, code: uint8_t, instrument: uint32_t) -> pointer[Event]:
         self.publisher.draft(event, kind, instrument)

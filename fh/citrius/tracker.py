@@ -3,8 +3,10 @@
     BROKEN --request--> ASKED --book status--> LOADING --book complete, backlog replayed--> WHOLE
 
 A loss leads back to BROKEN. With no book server, a broken book is kept up as well as can be, and only a book
-clear makes it whole. A whole book is live while its channel flows.
+clear or a quote of both sides makes it whole. A whole book is live while its channel flows.
 """
+
+import logging
 
 from cython import NULL, address, bint, cast, declare, pointer, sizeof
 from cython.cimports.fh import native_records as r
@@ -13,7 +15,7 @@ from cython.cimports.fh.citrius.backlog import Backlog
 from cython.cimports.fh.citrius.listings import BROKEN, SELECTED, UNBOUND, UNLISTED, URGENT, WHOLE, Listings
 from cython.cimports.fh.citrius.quoters import Quoters
 from cython.cimports.fh.citrius.tracker import Stream, is_new_day
-from cython.cimports.fh.citrius.wire import WIRE_SYMBOL_BYTES, past, trading_day, unpadded
+from cython.cimports.fh.citrius.wire import WIRE_SYMBOL_BYTES, past, root_length, trading_day, unpadded
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
 from cython.cimports.fh.native_records import Event
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
@@ -22,6 +24,9 @@ from cython.cimports.ringbuf.native import Bytes, address_of
 from fh.book.memory import allocate
 from fh.citrius.settings import CitriusFeed
 from fh.layout import MAX_CHANNELS
+from ringbuf.segment import SegmentError
+
+log = logging.getLogger(__name__)
 
 
 class Tracker:
@@ -36,8 +41,15 @@ class Tracker:
         self.memory = allocate(MAX_CHANNELS * sizeof(Stream) + self.publisher.images.count * sizeof(uint32_t))
         self.streams = cast(pointer[Stream], address_of(self.memory))
         self.wanted = cast(pointer[uint32_t], self.streams + cast(int64_t, MAX_CHANNELS))
+        for channel in range(MAX_CHANNELS):
+            self.streams[cast(int64_t, channel)].doubt = r.REASON_STARTING
+            self.streams[cast(int64_t, channel)].restarted_on = -1
         self.wanted_count = 0
-        self.server_up = self.catalog_wanted = False
+        self.numbers_by_book = settings.wire.snapshot_number == "book"
+        self.sessions_seen = NULL  # the decoder's, which the router points it to
+        self.may_renew = True
+        self.ids_bound = self.ids_dropped = 0
+        self.server_up = self.catalog_wanted = self.catalog_in_doubt = self.catalog_may_lag = False
 
     # Messages
 
@@ -51,27 +63,46 @@ class Tracker:
             if taken == 0:
                 self._route_with_care(events, stream)
             elif self.publisher.books.all[events[taken - 1].instrument].state != r.STATE_LIVE:
-                self.lose(events[taken - 1].instrument, events[taken - 1].seq)
+                last = events + taken - 1
+                self.lose(last.instrument, last.seq, self.publisher.books.all[last.instrument].reason)
             events += max(taken, 1)
 
-    def apply(self, event: pointer[Event]) -> bint:
-        """Publish an event. False if it shows that its book is not whole."""
+    def apply(self, event: pointer[Event]) -> uint8_t:
+        """Publish an event. If it shows that its book is not whole, returns the Reason."""
         if event.kind < r.KIND_CLEAR and (event.kind <= r.KIND_EXECUTE) != self.depth_feed:
             self.counters.wrong_format += 1
             self.publisher.announce(event)
-            return False
+            return r.REASON_WRONG_FORMAT
         if is_new_day(event):
             status = self.publisher.status(event.instrument)
             if trading_day(status.ts_last_trade or status.ts_event) >= trading_day(event.ts_event):
-                return True  # a summary that is sent again must not wipe out the day
-        if self.publisher.publish(event) != APPLIED:
-            return False
+                return APPLIED  # a summary that is sent again must not wipe out the day
+        if self._may_have_lapsed(event):
+            self.publisher.publish(event)
+            return r.REASON_SESSION_CHANGED
+        outcome = self.publisher.publish(event)
+        if outcome != APPLIED:
+            return outcome
         if self.quoters is not None:
             if event.kind == r.KIND_QUOTE:
                 self.quoters.quote(event)
             elif event.kind == r.KIND_CLEAR:
                 self.quoters.clear(event.instrument)
-        return True
+        return APPLIED
+
+    def _may_have_lapsed(self, event: pointer[Event]) -> bint:
+        """Whether a session begins that some order in the book was not good for. Nothing says if it is deleted."""
+        book = self.publisher.books.all + event.instrument
+        if event.kind != r.KIND_SESSION or not (event.code and book.orders):
+            return False
+        if event.code == self.publisher.status(event.instrument).session:
+            return False
+        # An order from a snapshot has no session, so it may have any that the feed uses.
+        held: uint8_t = book.sessions | (self.sessions_seen[0] if book.sessions & 1 and self.has_server else 0)
+        for sessions in range(1, 8):  # noqa: SIM110
+            if held >> sessions & 1 and not sessions & event.code:
+                return True
+        return False
 
     def _route_with_care(self, event: pointer[Event], stream: pointer[Stream]) -> None:
         listing = self.listings.all + event.instrument
@@ -83,9 +114,11 @@ class Tracker:
             event.kind == r.KIND_STATISTIC and event.code in (r.STATISTIC_FAR_PRICE, r.STATISTIC_PREVIOUS_CLOSE)
         )
         if outlives_snapshots or not self.has_server or (listing.phase == WHOLE and not is_covered):
-            if not self.apply(event):
-                self.lose(event.instrument, event.seq)
-            elif event.kind == r.KIND_CLEAR and listing.phase != WHOLE:
+            reason = self.apply(event)
+            is_whole_top: bint = event.sets == r.SETS_BID | r.SETS_ASK and self.quoters is None
+            if reason:
+                self.lose(event.instrument, event.seq, reason if listing.phase == WHOLE else listing.reason)
+            elif (event.kind == r.KIND_CLEAR or is_whole_top) and listing.phase != WHOLE:
                 self.publisher.restate(event.instrument, r.STATISTIC_PARTIAL)
                 listing.phase = WHOLE
                 self._show(event.instrument)
@@ -103,7 +136,7 @@ class Tracker:
         """Bind a book id to a symbol. Returns its instrument, or NO_INSTRUMENT if it is not taken on."""
         length = unpadded(symbol, WIRE_SYMBOL_BYTES)
         holder = self.listings.lookup(book_id, channel)
-        instrument = self.publisher.find(symbol, length)
+        instrument = self.listings.find(symbol, length)
         if holder == instrument != NO_INSTRUMENT:
             if not by_catalog:
                 self.listings.all[instrument].confirmed = True
@@ -121,22 +154,35 @@ class Tracker:
             self.forget(instrument, False)
         interest = self.listings.interest(symbol, length)
         # An option's root need not be its underlying, so there the book server's choice stands.
-        is_chosen: bint = length == 21 and (by_catalog or self.publisher.is_listed(symbol, length))
+        is_option: bint = root_length(symbol, length) != 0
+        was_listed: bint = instrument != NO_INSTRUMENT and self.publisher.books.all[instrument].listed
+        is_chosen: bint = is_option and (by_catalog or was_listed)
         if length == 0 or not (interest & SELECTED or is_chosen):
-            self.catalog_wanted |= length == 21  # it may be a new series of one of ours
+            self.catalog_wanted |= is_option  # it may be a new series of one of ours
+            self.catalog_may_lag |= is_option
             return NO_INSTRUMENT
+        reason: uint8_t = r.REASON_STARTING
+        if instrument != NO_INSTRUMENT:  # it keeps its spelling, and the reason for which it lost its id
+            symbol = cast(Bytes, self.publisher.instrument(instrument).symbol)
+            length = unpadded(symbol, WIRE_SYMBOL_BYTES)
+            reason = self.listings.all[instrument].reason or reason
         instrument = self.publisher.register(symbol, length, channel, 0)
         if instrument == NO_INSTRUMENT:
             return NO_INSTRUMENT
         self.listings.bind(instrument, book_id, channel)
+        self.ids_bound += 1
         event = declare(Event)
         self.publisher.draft(address(event), r.KIND_INSTRUMENT, instrument).order_id = book_id
         self.publisher.announce(address(event))
         listing = self.listings.all + instrument
         listing.confirmed = not by_catalog
         listing.urgent = interest & URGENT != 0
+        if self.streams[channel].lost_at_exchange:
+            self.publisher.restate(instrument, r.STATISTIC_PARTIAL)
         if self.has_server or is_held or is_bound or not self.streams[channel].intact:
-            self.lose(instrument, self.streams[channel].last)
+            if self.numbers_by_book:
+                self.publisher.books.all[instrument].seq = listing.floor = 0
+            self.lose(instrument, self._floor(instrument), reason)
         else:
             self.publisher.books.all[instrument].seq = self.streams[channel].last
             listing.phase = WHOLE
@@ -149,23 +195,34 @@ class Tracker:
         """Drop a book's id, and all that came under it. A catalog may yet supply another."""
         self.listings.unbind(instrument)
         self.listings.all[instrument].oldest = 0
+        self.listings.all[instrument].reason = r.REASON_NEW_SOURCE
         if for_good or not self.has_server:
             self.listings.all[instrument].phase = UNLISTED
-            self.publisher.unlist(instrument, r.REASON_UNLISTED)
+            self.publisher.unlist(instrument, r.REASON_UNLISTED if for_good else r.REASON_NEW_SOURCE)
         self._show(instrument)
         if self.listings.all[instrument].phase == UNBOUND:
             event = declare(Event)
             self.apply(self.publisher.draft(address(event), r.KIND_CLEAR, instrument))
-            self.catalog_wanted = True
+            self.catalog_wanted = self.ids_dropped = True
         self.publisher.restate(instrument, r.STATISTIC_RESET)
 
-    def lose(self, instrument: uint32_t, floor: uint64_t) -> None:
+    def lose(self, instrument: uint32_t, floor: uint64_t, reason: uint8_t) -> None:
         """The book lacks something up to message `floor`. A snapshot under way may still prove new enough."""
         listing = self.listings.all + instrument
         listing.floor = floor
+        listing.reason = reason
         listing.oldest = listing.ahead = 0
-        if listing.phase in (WHOLE, BROKEN):
+        if listing.phase in (WHOLE, BROKEN) or self.numbers_by_book:  # whose numbers could not prove that
             self.want(instrument)
+
+    def _floor(self, instrument: uint32_t) -> uint64_t:
+        """The number that a snapshot must have, to be as new as the lines."""
+        listing = self.listings.all + instrument
+        if not self.numbers_by_book:
+            return self.streams[self.listings.channels[instrument]].last
+        if listing.oldest:
+            return self.backlog.events[listing.newest - 1].seq
+        return self.publisher.books.all[instrument].seq if listing.phase == WHOLE else listing.floor
 
     def want(self, instrument: uint32_t) -> None:
         listing = self.listings.all + instrument
@@ -185,8 +242,9 @@ class Tracker:
         while event != NULL:
             if past(event.seq, listing.through) > 0:
                 unshown |= event.kind == r.KIND_EXECUTE or event.kind > r.KIND_CLEAR
-                if not self._replay(event):
-                    listing.floor = event.seq
+                reason = self._replay(event)
+                if reason:
+                    listing.floor, listing.reason = event.seq, reason
                     self.want(instrument)
                     return
             event = self.backlog.take(listing)
@@ -200,35 +258,38 @@ class Tracker:
         listing.phase = WHOLE
         self._show(instrument)
 
-    def _replay(self, event: pointer[Event]) -> bint:
+    def _replay(self, event: pointer[Event]) -> uint8_t:
         """Readers had the news when it came, so they are shown only what changes the book."""
         event.flags |= r.FLAG_REPLAYED
         if event.kind != r.KIND_EXECUTE and (event.kind <= r.KIND_CLEAR or is_new_day(event)):
             return self.apply(event)
-        fitted: bint = self.publisher.apply(event) == APPLIED
+        reason: uint8_t = r.REASON_SESSION_CHANGED if self._may_have_lapsed(event) else APPLIED
+        outcome = self.publisher.apply(event)
         if event.kind == r.KIND_EXECUTE:
             event.kind, event.sets, event.price = r.KIND_CANCEL, 0, event.other_price
             self.publisher.announce(event)
-        return fitted
+        return outcome or reason
 
     def _show(self, instrument: uint32_t) -> None:
         listing = self.listings.all + instrument
         stream = self.streams + self.listings.channels[instrument]
-        state: uint8_t = r.STATE_STALE
-        if stream.flowing and not stream.misnumbered and listing.phase == WHOLE:
-            state = r.STATE_LIVE
-        elif self.server_up and not stream.misnumbered and UNLISTED < listing.phase < WHOLE:
-            state = r.STATE_SYNCING
-        self.publisher.set_state(instrument, state, r.REASON_UNKNOWN)
+        doubt: uint8_t = r.REASON_WRONG_NUMBERING if stream.misnumbered else stream.doubt
+        if listing.phase == WHOLE:
+            self.publisher.set_state(instrument, r.STATE_STALE if doubt else r.STATE_LIVE, doubt)
+        elif listing.phase != UNLISTED:
+            is_asked_for: bint = self.server_up and not stream.misnumbered and not stream.ended
+            state: uint8_t = r.STATE_SYNCING if is_asked_for else r.STATE_STALE
+            self.publisher.set_state(instrument, state, doubt or listing.reason)
         if self.quoters is not None:
             self.quoters.follow(instrument)
 
     # A channel's books
 
-    def lose_channel(self, channel: uint8_t, sparing_ahead: bint) -> None:
+    def lose_channel(self, channel: uint8_t, reason: uint8_t) -> None:
+        """Messages were lost or, for the reason STARTING, we have just found our place in the stream."""
         stream = self.streams + channel
+        is_join: bint = reason == r.REASON_STARTING
         stream.intact = False
-        stream.needs_catalog = True
         has_books = False
         for instrument in range(self.counters.instruments):
             listing = self.listings.all + instrument
@@ -237,11 +298,46 @@ class Tracker:
             status = self.publisher.status(instrument)
             if status.imbalance_size or status.paired_size or status.reference_price != NO_PRICE:
                 self.publisher.restate(instrument, r.STATISTIC_IMBALANCE_LOST)  # no snapshot carries one
-            if not (sparing_ahead and listing.ahead and past(listing.through, stream.last) >= 0):
+            if stream.lost_at_exchange and not status.partial:
+                self.publisher.restate(instrument, r.STATISTIC_PARTIAL)
+            if is_join or not (listing.ahead and past(listing.through, stream.last) >= 0):
                 has_books = True
-                self.lose(instrument, stream.last)
-        # Otherwise the catalog waits for a snapshot, which shows that the server has caught up.
-        self.catalog_wanted |= not has_books
+                self.lose(instrument, self._floor(instrument), listing.reason if is_join else reason)
+        if is_join:
+            # With books to ask for, the catalog is fetched after the first snapshot that is as new as the lines.
+            stream.needs_catalog = True
+            self.catalog_wanted |= not has_books
+        else:
+            self.catalog_in_doubt = True
+
+    def has_traded(self, channel: uint8_t, day: int64_t) -> bint:
+        """Whether any of its books holds something, or has had a trade on that day."""
+        for instrument in range(self.counters.instruments):
+            book = self.publisher.books.all + instrument
+            has_levels: bint = book.ladders[0].count or book.ladders[1].count
+            if self.listings.channels[instrument] == channel and (
+                has_levels or trading_day(self.publisher.status(instrument).ts_last_trade) == day
+            ):
+                return True
+        return False
+
+    def renew(self) -> None:
+        """Forget every symbol and move to a new segment, so that those which have expired give up their room."""
+        if not self.may_renew:
+            return
+        for channel in range(self.counters.channels):
+            self.forget_channel(channel)
+            self.streams[channel].intact = False
+        try:
+            self.publisher.renew()
+        except SegmentError as error:
+            self.may_renew = False
+            log.error("the slots of expired symbols cannot be freed: %s", error)
+        self.listings.memory.fill(0)
+        if self.quoters is not None:
+            self.quoters.numbers.memory.fill(0)
+        self.wanted_count = 0
+        self.catalog_wanted = True
 
     def forget_channel(self, channel: uint8_t) -> None:
         for instrument in range(self.counters.instruments):

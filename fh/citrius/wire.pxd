@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from ringbuf.native cimport Bytes
+from ringbuf.native cimport Bytes, big16, big64
 
 cdef enum:  # offsets in a block
     AT_SIZE = 1
@@ -19,6 +19,9 @@ cdef enum:
     MAX_MESSAGES = 255
     WIRE_SYMBOL_BYTES = 32
     APPENDAGE_BYTES = 15
+    ROOT_BYTES = 6  # an option's name is its root, padded or not, and then its terms
+    TERMS_BYTES = 15
+    TOO_SHORT = 1  # the fingerprint of a message that has no id or time in it
     ORIGINAL = 0
     RETRANSMISSION = 1
     UNSEQUENCED = 2
@@ -69,6 +72,24 @@ cdef inline int64_t unpadded(Bytes text, int64_t length) noexcept nogil:
     while length and text[length - 1] in (0, 32):
         length -= 1
     return length
+
+# The length of an option's root, or 0 if the symbol is no option.
+cdef inline int64_t root_length(Bytes symbol, int64_t length) noexcept nogil:
+    if not TERMS_BYTES < length <= ROOT_BYTES + TERMS_BYTES or symbol[length - 9] not in b"CP":
+        return 0
+    return unpadded(symbol, length - TERMS_BYTES) if <uint8_t>(symbol[length - 10] - 48) < 10 else 0
+
+# Equal for copies of one message. Real messages carry ids and times, so no two others are alike.
+cdef inline uint64_t fingerprint(Bytes message) noexcept nogil:
+    cdef int64_t size = big16(message + 1)
+    cdef int64_t at = MESSAGE_HEADER
+    if size < MESSAGE_HEADER + 16:
+        return TOO_SHORT
+    cdef uint64_t total = big64(message + size - 8) ^ message[0]
+    while at + 8 < size:
+        total = (total ^ total >> 29) * 0x9E3779B97F4A7C15ULL + big64(message + at)
+        at += 8
+    return total
 
 cdef inline bint is_start(Bytes block, int64_t size) noexcept nogil:
     return size > BLOCK_HEADER and block[BLOCK_HEADER] == START and block[AT_COUNT] != 0

@@ -7,7 +7,7 @@ from ipaddress import IPv4Address
 from itertools import combinations
 from typing import Literal
 
-from fh.citrius.groups import interface_name
+from fh.citrius.interfaces import interface_name
 from fh.citrius.settings import RECEIVE_BUFFER_BYTES, CitriusFeed, Line
 from fh.config import Config
 from fh.errors import Error

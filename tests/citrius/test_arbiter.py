@@ -85,7 +85,7 @@ def test_wins_losses_and_lag_are_counted_for_each_line():
     rig.now += 49_000
     rig.block(B, 1, START, describe())
     rig.block(B, 3, trade(), trade(), trade())
-    rig.block(A, 6, trade())
+    rig.block(A, 6, trade(6))
     keys = ("wins", "lost", "duplicates", "lag_count", "lag_max_ns")
     assert [[rig.line(line)[key] for key in keys] for line in (A, B)] == [[3, 3, 0, 0, 0], [3, 0, 1, 1, 50_000]]
 
@@ -166,8 +166,10 @@ def test_a_larger_source_starts_afresh_and_the_old_one_is_ignored():
     rig.send(START, describe(book_id=2), add(1, "12", book_id=2))
     for line in (A, B):
         rig.block(line, 4, add(9, book_id=2), source=SOURCE)
-    assert [rig.book()[key] for key in ("state", "bids", "volume")] == ["live", [["12", "100", 1]], "0"]
-    assert (rig.state("GONE"), rig.report["state"], rig.line(A)["foreign"]) == ("stale", "live", 1)
+    assert [rig.book()[key] for key in ("state", "bids", "volume")] == ["stale", [["12", "100", 1]], "0"]
+    assert (rig.why(), rig.state("GONE"), rig.line(A)["foreign"]) == ("new_source", "stale", 1)
+    rig.send(m.CLEAR.pack(book_id=2))
+    assert rig.report["state"] == "live"
 
 
 def test_a_new_source_whose_start_was_missed_leaves_no_book_live():

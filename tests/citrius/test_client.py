@@ -41,10 +41,11 @@ def test_nothing_follows_the_login_until_the_last_description():
 
 
 @pytest.mark.parametrize("licence", [status for status in range(14) if status != rpc.VALID_LICENCE])
-def test_each_refusal_is_named_and_only_the_servers_own_trouble_is_retried(licence):
+def test_each_refusal_is_named_and_only_wrong_credentials_can_be_final(licence):
     with pytest.raises(SessionError, match=r"login refused: \w+ \w+") as refusal:
         connected()[0].on_data(rpc.LOGIN_REPLY.pack(licence=licence), 0, 0)
-    assert refusal.value.retry is (Retry.SOON if licence in (0, 10, 12) else Retry.CREDENTIALS)
+    retry = Retry.SOON if licence in (0, 10, 12) else Retry.CREDENTIALS if licence in (1, 2) else Retry.LATER
+    assert refusal.value.retry is retry
     assert ("licence status" in str(refusal.value)) == (licence in (0, 13))
 
 

@@ -4,9 +4,25 @@ import pytest
 
 from fh import NO_PRICE, Kind, Participant, Side, Statistic, TradingStatus
 from fh.citrius import messages as m
+from fh.citrius import rpc
 from fh.citrius.settings import Channel, Wire
 from tests.support.books import read_json_lines
-from tests.support.citrius import CHANNEL, DAY, NOON, SELL, SOURCE, START, A, Rig, add, delete, describe, started, trade
+from tests.support.citrius import (
+    CHANNEL,
+    DAY,
+    NOON,
+    SELL,
+    SOURCE,
+    START,
+    A,
+    Rig,
+    add,
+    delete,
+    describe,
+    small_settings,
+    started,
+    trade,
+)
 
 TIMES = "ts_event=exchange_ts ts_vendor_recv=citrius_ts"
 SAME = "participant size price order_id mpid condition settlement trade_through extended_hours sro properties"
@@ -39,7 +55,7 @@ EVENTS = {
     "short_sale_restriction_status": [f"{TIMES} code=status"],
     "trading_session": [f"{TIMES} code=session"],
     "system_event": ["code=event"],
-    "sequence_gap": ["other_id=first size=count code=origin"],
+    "sequence_gap": ["other_id=first size=count code=origin", ""],
     "book_clear": [TIMES],
     "start_of_day_summary": [TIMES, "price=previous_close_price other_id=previous_close_date"],
     "end_of_day_summary": [
@@ -121,6 +137,7 @@ def test_a_price_is_exact_or_is_counted_and_left_out(price, bids):
     rig = started()
     rig.send(add(1, price))
     assert (rig.book()["bids"], rig.report["out_of_range"]) == (bids, not bids)
+    assert rig.why() == (None if bids else "price_out_of_range")
     rig.send(delete(1))
     assert (rig.book()["bids"], rig.state()) == ([], "live")
 
@@ -223,8 +240,9 @@ def test_a_start_of_day_summary_drops_only_an_earlier_days_statistics(summary_ts
 @pytest.mark.parametrize(("participant", "volume"), [(Participant.SIP, 70), (Participant.NYSE, 0)])
 def test_one_exchanges_summary_is_not_the_consolidated_one(participant, volume):
     rig = started(format="nbbo")
+    rig.send(m.DAY_START.pack(book_id=1, participant=participant, previous_close_price="9"), trade(0, high_low=0x0F))
     rig.send(m.DAY_END.pack(book_id=1, participant=participant, volume=70))
-    assert rig.status()["volume"] == volume
+    assert (rig.status()["volume"], "previous_close" in rig.book(), rig.book()["high"]) == (volume, volume > 0, "10")
     assert rig.polled(Kind.STATISTIC)[-1][["code", "size"]].item() == (Statistic.VOLUME, 70)
 
 
@@ -271,8 +289,9 @@ def test_an_upstream_gap_makes_the_channel_stale(transmission):
     assert (rig.state(), rig.report["upstream_gaps"], rig.report["gaps"]) == ("stale", 1, 0)
 
 
-def test_a_quote_of_undefined_standing_is_not_the_nbbo_of_a_consolidated_feed():
-    rig = started(format="consolidated")
+@pytest.mark.parametrize("format", ["nbbo", "consolidated"])
+def test_a_quote_that_is_not_included_in_the_nbbo_is_not_the_top(format):
+    rig = started(format=format)
     for nbbo, price in ((0x44, "10"), (0, "9")):
         rig.send(m.TOP.pack(book_id=1, nbbo=nbbo, bid_size=1, bid_price=price))
     assert rig.book()["bids"] == [["10", "1", 0]]
@@ -285,12 +304,12 @@ def test_a_book_that_is_rebuilt_shallower_after_a_clear_has_no_stray_level():
     assert rig.book()["bids"] == [[str(price), "100", 1] for price in range(6, 1, -1)]
 
 
-def test_the_end_of_multicast_takes_one_number_like_any_message():
+def test_the_end_of_multicast_takes_one_number_and_leaves_no_book_live():
     rig = started()
     rig.send(add(1), m.END.pack())
     rig.heartbeat()
     rig.wait()
-    assert (rig.report["channels"][0]["next_seq"], rig.report["gaps"], rig.state()) == (rig.seq, 0, "live")
+    assert (rig.report["channels"][0]["next_seq"], rig.report["gaps"], rig.why()) == (rig.seq, 0, "source_ended")
 
 
 def test_a_late_join_with_no_book_server_is_stale_and_says_why():
@@ -299,3 +318,36 @@ def test_a_late_join_with_no_book_server_is_stale_and_says_why():
     rig.send(add(1))
     rig.wait()
     assert (rig.report["state"], "no book server" in rig.report["problems"][0]) == ("stale", True)
+
+
+@pytest.mark.parametrize("code", [0, 8, *range(11, 20)])
+def test_a_notice_is_an_event_and_ends_no_halt(code):
+    rig = started()
+    rig.send(*(m.TRADING_STATUS.pack(book_id=1, status=status) for status in (TradingStatus.HALTED, code)))
+    assert (rig.book()["trading_status"], rig.polled(Kind.TRADING_STATUS)["code"][-1]) == ("halted", code)
+
+
+@pytest.mark.parametrize(("good_for", "reason"), [(1, "session_changed"), (3, None), (7, None), (0, None)])
+def test_a_book_is_in_doubt_when_an_order_may_have_lapsed_with_its_session(good_for, reason):
+    rig = started("ACME", "BOLT")
+    for book_id, sessions in ((1, good_for), (2, 7)):
+        rig.send(m.SESSION.pack(book_id=book_id, session=1))
+        rig.send(m.ADD.pack(book_id=book_id, order_id=1, side=SELL, size=1, price="9", session=sessions))
+    rig.send(*(m.SESSION.pack(book_id=book_id, session=2) for book_id in (1, 2)))
+    assert (rig.why(), rig.why("BOLT"), rig.status()["session"]) == (reason, None, 2)
+
+
+@pytest.mark.parametrize("named", ["AC", "AC270115C00012500", "AC    270115C00012500"])
+@pytest.mark.parametrize("on_wire", ["AC270115C00012500", "AC    270115C00012500"])
+def test_an_option_is_one_book_under_either_spelling(named, on_wire):
+    rig = Rig(format="nbbo", instrument="options", symbols=(named,))
+    names = (on_wire, "AC270115C00012500", "AC    270115C00012500")
+    rig.send(START, *(m.OPTION.pack(symbol=name, book_id=1) for name in names))
+    rig.send(m.OPTION.pack(symbol="ACME270115C00012500", book_id=2))
+    assert rig.feed.instruments()["symbol"].tolist() == [on_wire.encode()]
+    assert [rig.state(name) for name in names] == ["live"] * 3
+
+
+@pytest.mark.parametrize(("name", "number"), [("tvitch", 3), ("byx", 14), ("iex", 20)])
+def test_quote_sources(name, number):
+    assert rpc.FeedKind.of(small_settings(quote_source=name)).quote_source == number

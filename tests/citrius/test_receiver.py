@@ -20,10 +20,9 @@ import pytest
 
 from fh import State
 from fh.citrius import messages as m
-from fh.citrius.groups import Groups
 from fh.citrius.receiver import Receiver, choose_stamp
 from fh.citrius.settings import Channel
-from fh.citrius.sockets import open_lines
+from fh.citrius.sockets import LineSockets
 from fh.sim.host import free_address
 from tests.support.books import read_json_lines, shown, successive
 from tests.support.citrius import NOON, SECOND, SOURCE, START, Rig, add, delete, describe, trade
@@ -61,8 +60,47 @@ def multicast(write_config):
     return run
 
 
-def test_groups_are_joined_again_on_an_interface_that_was_made_anew(multicast):
-    assert multicast("remake") == 0
+def test_a_line_whose_interface_is_missing_down_or_made_anew_costs_only_that_line(multicast):
+    seen = multicast("links")
+    assert seen["missing"] == ["line 239.255.10.1:31001 is down: there is no interface a0"]
+    assert (seen["heard"], seen["restarts"]) == (["line 239.255.10.1:31001 is down: a0 has no carrier"], 0)
+
+
+def test_other_interfaces_do_not_wake_the_receiver(multicast):
+    assert multicast("others") == [False, True]
+
+
+def test_a_line_whose_port_is_taken_is_reported_and_opened_later(write_config, run, send):
+    a, b = free_address(), free_address()
+    with socket.socket(type=socket.SOCK_DGRAM) as squatter:
+        squatter.bind((a.host, a.port))
+        instance = run(write_config(lab([a, b])))
+        send(b, 1, START, describe())
+        wait_until(lambda: instance.report("lab")["state"] == "live")
+        assert "another process has that port" in instance.report("lab")["problems"][0]
+    wait_until(lambda: not instance.report("lab")["channels"][0]["lines"]["a"]["down"])
+    send(a, 3, add(1))
+    wait_until(lambda: instance.report("lab")["messages"] == 3)
+
+
+@pytest.mark.parametrize(("overflowing", "reason"), [("a", None), ("ab", "socket_overflow")])
+def test_drops_at_the_end_of_a_burst_are_doubt_unless_the_other_line_has_none(send, overflowing, reason):
+    channel = Channel(a=free_address(), b=free_address())
+    rig = Rig(lines=(channel,), receive_buffer_bytes=8192)
+    with closing(LineSockets()) as sockets:
+        sockets.open(rig.settings, [channel])
+        if overflowing == "a":
+            sockets.lines[1].socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 200_000)
+        receiver = Receiver(rig.engine, [], spin=False)
+        receiver.listen({number: line.socket for number, line in sockets.lines.items()})
+        for seq, message in enumerate([START, describe(), *map(add, range(60))], 1):
+            send(channel.a, seq, message), send(channel.b, seq, message)
+        wait_until(
+            lambda: receiver.run(0.005) or all(rig.line("ab".index(side))["kernel_drops"] for side in overflowing)
+        )
+        assert rig.why() == reason
+        send(channel.a, 63, add(99))
+        wait_until(lambda: receiver.run(0.005) or rig.why() == (reason and "gap"))
 
 
 @pytest.mark.parametrize(("memberships", "words"), [(1, "ready"), (0, "raise net.ipv4.igmp_max_memberships")])
@@ -102,7 +140,7 @@ def test_a_backlog_invents_no_gap_and_keeps_the_kernels_times(write_config, run,
     receiver.suspend()
     send(a, 1, START, describe())
     for seq in range(3, 203):
-        send(b if seq % 10 else a, seq, trade())
+        send(b if seq % 10 else a, seq, trade(seq))
     receiver.resume()
     wait_until(lambda: instance.report("lab")["messages"] == 202)
     batch = events.poll()
@@ -133,10 +171,10 @@ def test_an_overflow_is_counted_as_ours_and_leaves_no_book_live(write_config, ru
 def test_the_steady_state_allocates_nothing(send):
     channel = Channel(a=free_address(), b=free_address())
     rig = Rig(lines=(channel,), gap_timeout=60.0)
-    with closing(Groups()) as groups:
-        sockets = open_lines(rig.settings, [channel], groups)
+    sockets = LineSockets()
+    sockets.open(rig.settings, [channel])
     receiver = Receiver(rig.engine, [], spin=True)
-    receiver.listen(sockets)
+    receiver.listen({number: line.socket for number, line in sockets.lines.items()})
     send(channel.a, 1, START, describe())
 
     def peak_while_receiving(count):
@@ -153,8 +191,7 @@ def test_the_steady_state_allocates_nothing(send):
     receiver.run(0.05)
     assert peak_while_receiving(100) == peak_while_receiving(0)
     assert rig.report["messages"] == 302
-    for line in sockets.values():
-        line.close()
+    sockets.close()
 
 
 @pytest.mark.parametrize(
@@ -162,8 +199,9 @@ def test_the_steady_state_allocates_nothing(send):
 )
 def test_a_receiver_that_cannot_start_stops_the_run_with_its_reason(write_config, name, extra, words):
     a, b = free_address(), free_address()
-    with socket.socket(type=socket.SOCK_DGRAM) as squatter:
+    with socket.socket(type=socket.SOCK_DGRAM) as squatter, socket.socket(type=socket.SOCK_DGRAM) as another:
         squatter.bind((b.host, b.port))
+        another.bind((a.host, a.port))
         assert words in refusal("run", write_config(lab([a, b], extra)))
     assert not list(Path("/dev/shm").glob(f"fh.{name}*"))
 

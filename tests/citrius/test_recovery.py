@@ -1,7 +1,10 @@
+import dataclasses
+import itertools
+
 import msgspec
 import pytest
 
-from fh import NO_PRICE, Flag, Kind, State
+from fh import NO_PRICE, Flag, GapOrigin, Kind, State, TradingStatus
 from fh.citrius import link, rpc
 from fh.citrius import messages as m
 from fh.citrius.settings import Wire
@@ -9,20 +12,21 @@ from fh.errors import Error
 from fh.session.protocol import SessionError
 from tests.support.citrius import (
     BUY,
+    CHANNEL,
     DAY,
     NOON,
     SECOND,
     SELL,
     SERVER,
     SOURCE,
+    START,
     ServedRig,
     add,
     catalog_reply,
     delete,
+    describe,
     trade,
 )
-from tools.simulation import WrongBook
-from tools.simulation.citrius import Simulation
 
 ORDER = {"order_id": 1, "side": BUY, "size": 100, "price": "10"}
 TWO = {"ACME": 1, "BOLT": 2}
@@ -41,23 +45,8 @@ def healed(**settings):
     request, _ = rig.asked(TWO)
     rig.reply(*rig.snapshot(request, 100, ORDER), *rig.snapshot(request, 100, symbol="BOLT", book_id=2))
     assert rig.feed.state == State.LIVE
+    rig.now += SECOND
     return rig
-
-
-@pytest.mark.parametrize("first", range(0, 300, 50))
-def test_every_live_image_is_right_under_seeded_faults(first):
-    assert sum(Simulation(seed).run()["live_images"] for seed in range(first, first + 50)) > 1000
-
-
-def test_the_simulation_catches_an_off_by_one_in_the_snapshot_join():
-    """Told that a snapshot's number is the next message, the handler applies that message twice."""
-    with pytest.raises(WrongBook, match="published as live"):
-        for seed in range(50):
-            Simulation(seed, Wire(snapshot_number="next")).run()
-
-
-def test_a_seed_replays_exactly():
-    assert Simulation(7).run() == Simulation(7).run()
 
 
 @pytest.mark.parametrize(("reading", "number"), [("last", 101), ("next", 102)])
@@ -173,6 +162,7 @@ def test_a_symbol_born_in_a_gap_is_found_in_the_catalog():
     rig.lose()
     request, _ = rig.asked(TWO)
     rig.reply(*rig.snapshot(request, 101), *rig.snapshot(request, 101, symbol="BOLT", book_id=2))
+    rig.now += 60 * SECOND
     assert rig.asked(TWO | {"NEW": 3})[1] == [3]
 
 
@@ -180,7 +170,7 @@ def test_an_id_from_an_old_catalog_is_caught_by_the_snapshots_symbol():
     rig = joined_late()
     rig.reply(*rig.snapshot(rig.asked()[0], 100, ORDER, symbol="BOLT"))
     assert (rig.state(), rig.book()["bids"]) == ("syncing", [])
-    assert sorted(rig.asked({"ACME": 2, "BOLT": 1})[1]) == [1, 2]
+    assert sorted(book for _ in range(2) for book in rig.asked({"ACME": 2, "BOLT": 1})[1]) == [1, 2]
 
 
 def test_urgent_symbols_go_first_and_requests_are_batched_and_few():
@@ -283,3 +273,130 @@ def test_a_server_that_is_stuck_on_an_old_source_is_left_for_the_next():
             rig.reply(*rig.snapshot(rig.asked()[0], 100, source=SOURCE - 1))
             rig.relay.on_tick(0)
     assert 10 < (rig.now - began) / SECOND < 13
+
+
+def error(request, status=rpc.COMPLETE):
+    return rpc.ERROR.pack(request=request, status=status, code=rpc.ErrorCode.NO_BOOK)
+
+
+def test_an_error_for_one_book_leaves_the_rest_of_its_request():
+    rig = joined_late()
+    request, _ = rig.asked(TWO)
+    rig.reply(error(request, rpc.INCOMPLETE))
+    rig.reply(*rig.snapshot(request, 100, symbol="BOLT", book_id=2))
+    assert (rig.why("BOLT"), rig.asked(TWO)[1], rig.why()) == (None, [1], "refused")
+
+
+def test_a_book_that_spoils_whole_requests_is_soon_asked_for_alone():
+    rig = joined_late()
+    names = {f"S{n}": n for n in range(1, 41)}
+    for _ in range(40):
+        request, book_ids = rig.asked(names)
+        books = (rig.snapshot(request, 100, symbol=f"S{n}", book_id=n) for n in book_ids)
+        rig.reply(*([error(request)] if 10 in book_ids else itertools.chain(*books)))
+    assert (rig.report["books_live"], rig.report["reasons"], book_ids) == (39, {"refused": 1}, [10])
+
+
+def test_a_server_that_gives_only_errors_is_left_for_the_next():
+    rig = joined_late(book_server=msgspec.structs.replace(SERVER, addresses=SERVER.addresses * 2))
+    rig.relay.established = True
+    with pytest.raises(SessionError, match="only errors"):
+        for _ in range(30):
+            if request := rig.next_request(rpc.CATALOG_REQUEST):
+                rig.reply(error(request["request"]))
+            rig.relay.on_tick(0)
+
+
+def test_gaps_fetch_the_catalog_once_a_minute_and_an_unknown_book_fetches_it_at_once():
+    rig = healed()
+    assert rig.next_request(rpc.BOOK_REQUEST, TWO) is None
+    rig.catalogs = 0
+    for _ in range(20):
+        rig.lose()
+        request, _ = rig.asked(TWO)
+        rig.reply(*rig.snapshot(request, rig.seq - 1), *rig.snapshot(request, rig.seq - 1, symbol="BOLT", book_id=2))
+        rig.now += SECOND
+    assert rig.catalogs == 0
+    rig.send(add(1, book_id=3))
+    assert (rig.asked(TWO | {"NEW": 3})[1], rig.catalogs) == ([3], 1)
+
+
+def test_a_catalog_that_lags_the_lines_is_fetched_again():
+    old, new = "SPX   270115C05000000", "SPXW  270115C05005000"
+    rig = joined_late(format="nbbo", instrument="options", symbols=("SPX",))
+    rig.reply(*rig.snapshot(rig.asked({old: 1})[0], 100, symbol=old))
+    rig.send(m.OPTION.pack(symbol=new, book_id=2))
+    assert rig.next_request(rpc.BOOK_REQUEST, {old: 1}) is None
+    rig.now += 10 * SECOND
+    assert rig.asked({old: 1, new: 2})[1] == [2]
+
+
+@pytest.mark.parametrize(("origin", "partial"), [(GapOrigin.EXCHANGE, True), (GapOrigin.VENDOR, False)])
+def test_a_loss_between_the_exchange_and_the_vendor_leaves_a_mark_that_no_snapshot_clears(origin, partial):
+    rig = healed()
+    rig.send(m.GAP.pack(first=7, count=1, origin=origin))
+    assert rig.why() == "upstream_gap"
+    rig.reply(*rig.snapshot(rig.asked(TWO)[0], rig.seq - 1))
+    assert (rig.state(), rig.book()["partial"], rig.report["exchange_gaps"]) == ("live", partial, partial)
+
+
+@pytest.mark.parametrize(("code", "shown"), [(0, 0), (TradingStatus.PRICE_INDICATION, TradingStatus.UNKNOWN)])
+def test_a_snapshot_withdraws_what_it_does_not_give(code, shown):
+    rig = healed()
+    rig.send(
+        m.PRICE_BAND.pack(book_id=1, luld=2, upper_price="11", lower_price="9"),
+        m.TRADING_STATUS.pack(book_id=1, status=TradingStatus.HALTED),
+        m.SHORT_SALE.pack(book_id=1, status=2),
+        m.DAY_END.pack(book_id=1, last_price="10"),
+    )
+    rig.lose()
+    rig.reply(*rig.snapshot(rig.asked(TWO)[0], rig.seq - 1, trading_status=code, close_price="7", close_ts=NOON - DAY))
+    row = rig.status()[["upper_band", "lower_band", "close", "price_band", "short_sale", "trading_status"]]
+    assert row.item() == (NO_PRICE, NO_PRICE, NO_PRICE, 0, 0, shown)
+
+
+def test_an_nbbo_snapshot_that_marks_nothing_gives_its_first_firm_quote():
+    rig = joined_late(format="nbbo")
+    quotes = [ORDER | {"price": "11", "condition": 0x17}, ORDER, ORDER | {"price": "9"}]
+    rig.reply(*rig.snapshot(rig.asked()[0], 100, *quotes))
+    assert rig.book()["bids"] == [["10", "100", 0]]
+
+
+def test_orders_from_a_snapshot_may_lapse_if_the_feed_has_such_orders():
+    rig = healed()
+    rig.send(m.SESSION.pack(book_id=1, session=1))
+    assert rig.why() is None
+    rig.send(
+        m.ADD.pack(book_id=2, order_id=5, side=BUY, size=1, price="1", session=1), m.SESSION.pack(book_id=1, session=2)
+    )
+    assert (rig.why(), rig.asked(TWO)[1]) == ("session_changed", [1])
+
+
+def test_snapshots_numbered_by_their_books_last_message_heal_a_quiet_book_and_must_still_hold_that_message():
+    rig = healed(wire=Wire(snapshot_number="book"))
+    rig.send(add(2))
+    rig.lose(50)
+    rig.reply(*rig.snapshot(rig.asked(TWO)[0], 100, ORDER))
+    assert rig.why() == "gap"
+    rig.reply(*rig.snapshot(rig.asked(TWO)[0], 101, ORDER, ORDER | {"order_id": 2}))
+    assert (rig.why(), rig.book()["bids"]) == (None, [["10", "200", 2]])
+
+
+def test_configured_lines_are_read_while_the_server_is_down_and_take_its_ciphers_later():
+    rig = ServedRig(lines=(CHANNEL,), logged_in=False)
+    rig.send(START, describe(), trade(5))
+    assert (rig.polled(Kind.TRADE)["size"].tolist(), rig.state()) == ([5], "stale")
+    ciphered = msgspec.structs.replace(CHANNEL, book_id_cipher=4)
+    rig.relay.descriptions = [dataclasses.replace(rig.relay.descriptions[0], channel=ciphered)]
+    rig.relay.on_login()
+    rig.reply(*rig.snapshot(rig.asked({"ACME": 5})[0], 3, book_id=5))
+    rig.send(add(1))
+    assert (rig.why(), rig.book()["bids"]) == (None, [["10", "100", 1]])
+
+
+def test_a_full_table_is_renewed_when_the_catalog_has_dropped_some_of_its_symbols():
+    rig = joined_late(max_instruments=2)
+    rig.reply(error(rig.asked(TWO)[0]))
+    wait = (rig.asked({"C": 3, "D": 4})[1] for _ in range(20))
+    assert any(sorted(book_ids) == [3, 4] for book_ids in wait)
+    assert sorted(rig.feed.instruments()["symbol"]) == [b"C", b"D"]

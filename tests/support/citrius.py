@@ -1,5 +1,7 @@
 """A Citrius engine in memory, with short ways to write its messages."""
 
+import random
+
 import fh
 from fh.citrius import messages as m
 from fh.citrius import rpc
@@ -49,7 +51,8 @@ class Rig:
         self.settings = small_settings(**settings)
         segment = Segment.private(self.settings.layout())
         self.engine = Engine(self.settings, self.settings.publisher(segment, wall_clock=False))
-        self.engine.set_channels(self.settings.lines)
+        if self.settings.book_server is None:
+            self.engine.set_channels(self.settings.lines)
         self.feed = fh.Feed("rig", segment)
         self.events, self.updates = self.feed.events(), self.feed.updates()
         self.now = NOON
@@ -88,6 +91,9 @@ class Rig:
     def state(self, symbol="ACME"):
         return self.book(symbol)["state"]
 
+    def why(self, symbol="ACME"):
+        return self.book(symbol)["reason"]
+
     def status(self, symbol="ACME"):
         return self.feed.book(symbol).status()
 
@@ -115,13 +121,15 @@ class ServedRig(Rig):
 
     FEED_ID = 9
 
-    def __init__(self, **settings):
+    def __init__(self, logged_in=True, **settings):
         super().__init__(**{"book_server": SERVER, "quote_source": "tvitch", "lines": ()} | settings)
-        self.sent = []
+        random.seed(0)  # the jitter of its waits
+        self.sent, self.catalogs = [], 0
         self.recovery = Recovery(self.settings, self.engine, self.sent.append, self.engine.set_channels)
         self.relay = Relay(self.settings, self.packet)
         self.relay.descriptions = [rpc.Description(rpc.FeedKind.of(self.settings), self.FEED_ID, CHANNEL)]
-        self.relay.on_login()
+        if logged_in:
+            self.relay.on_login()
 
     def packet(self, packet):
         self.recovery.on_packet(packet, self.now / SECOND, self.now)
@@ -141,6 +149,7 @@ class ServedRig(Rig):
                 if request[0] == layout.number:
                     return layout.unpack(request) | {"payload": request[layout.size :]}
                 if catalog is not None:
+                    self.catalogs += 1
                     self.reply(catalog_reply(rpc.CATALOG_REQUEST.unpack(request)["request"], catalog))
         return None
 

@@ -1,15 +1,21 @@
 """Sends real multicast to `fh run`, and prints what a reader saw. Run it under `unshare -n`."""
 
+import itertools
 import json
+import select
 import socket
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import psutil
 
 from fh.capture.udp import read_datagrams
+from fh.citrius.interfaces import LinkChanges
+from fh.citrius.messages import pack_block
 from fh.reader.views import image_view
+from tests.support.citrius import SOURCE, START, describe, trade
 from tests.support.processes import Instance, wait_until
 
 HOSTS = {31001: "10.9.0.1", 31002: "10.9.1.1"}  # by line
@@ -23,8 +29,8 @@ def make_network():
     ip("link set lo up", f"addr add {FOREIGN_SENDER}/24 dev b0")
 
 
-def make_interface(name, host):
-    ip(f"link add {name}0 type veth peer name {name}1", f"addr add {host}/24 dev {name}0")
+def make_interface(name, host, options=""):
+    ip(f"link add {name}0 {options} type veth peer name {name}1", f"addr add {host}/24 dev {name}0")
     ip(f"link set {name}0 up", f"link set {name}1 up")
 
 
@@ -77,21 +83,70 @@ def play(config, capture):
         print(json.dumps({"books": books, "sent": sent, "received": received(), "affinity": affinity}))
 
 
-def remake_interface(config):
-    """Line A's interface is deleted and made again. Prints how many restarts it took to hear the line."""
+def troubled_links(config):
+    """Prints the feed's reason and problems after each thing that befalls its interfaces."""
     make_network()
+    ip("link del a0")
+    seen, seq = {}, itertools.count(1)
     with Instance(config) as instance:
-        ip("link del a0")
+
+        def hear(side):
+            port, group = (31001, "239.255.10.1") if side == "a" else (31002, "239.255.11.1")
+
+            def datagrams():
+                return instance.report("lab")["channels"][0]["lines"][side]["datagrams"]
+
+            wait_until(lambda: not instance.report("lab")["channels"][0]["lines"][side]["down"])
+            before, number = datagrams(), next(seq)
+            messages = [[START], [describe()], [trade(number)]][min(number, 3) - 1]
+            with sender(HOSTS[port], HOSTS[port]) as sending:
+                sending.sendto(pack_block(SOURCE, number, 0, messages), (group, port))
+            wait_until(lambda: datagrams() > before)
+
+        def note(step, reason, faults):
+            def standing():
+                report = instance.report("lab")
+                return report["reason"], [problem for problem in report["problems"] if "is down" in problem]
+
+            wait_until(lambda: (standing()[0], len(standing()[1])) == (reason, faults), standing)
+            seen[step] = standing()[1]
+
+        hear("b"), hear("b")
+        note("missing", None, 1)
         make_interface("a", HOSTS[31001])
-        with sender(HOSTS[31001], HOSTS[31001]) as sending:
+        hear("a")
+        note("arrived", None, 0)
+        index = socket.if_nametoindex("a0")
+        receiver = psutil.Process(instance.pid("lab", "receiver"))
+        receiver.suspend()  # so that it never sees the interface absent
+        ip("link del a0")
+        make_interface("a", HOSTS[31001], f"index {index}")
+        receiver.resume()
+        wait_until(lambda: "239.255.10.1" in subprocess.check_output(["ip", "maddr", "show", "a0"], text=True))
+        hear("a")
+        ip("link set a1 down")
+        note("one down", None, 1)
+        ip("link set b1 down")
+        note("both down", "link_down", 2)
+        ip("link set b1 up")
+        note("up and unheard", "link_down", 1)
+        hear("b")
+        note("heard", None, 1)
+        print(json.dumps(seen | {"restarts": instance.report("lab")["processes"]["receiver"]["restarts"]}))
 
-            def is_heard():
-                sending.sendto(b"hello", ("239.255.10.1", 31001))
-                return instance.report("lab")["channels"][0]["lines"]["a"]["datagrams"]
 
-            wait_until(is_heard)
-        print(instance.report("lab")["processes"]["receiver"]["restarts"])
+def other_links(_config):
+    """Prints whether a change to another interface, and then one to ours, would wake the receiver."""
+    make_network()
+    with closing(LinkChanges()) as changes:
+        ip("link add c0 type veth peer name c1")
+        changes.watch([socket.if_nametoindex("c0")])
+        woken = []
+        for commands in (["link del a0", "addr add 10.9.9.9/32 dev b0"], ["link set c0 up"]):
+            ip(*commands)
+            woken.append(bool(select.select([changes], [], [], 0)[0]))
+        print(json.dumps(woken))
 
 
 if __name__ == "__main__":
-    {"play": play, "remake": remake_interface}[sys.argv[1]](*map(Path, sys.argv[2:]))
+    {"play": play, "links": troubled_links, "others": other_links}[sys.argv[1]](*map(Path, sys.argv[2:]))
