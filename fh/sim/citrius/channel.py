@@ -7,11 +7,15 @@ from typing import NamedTuple
 
 from fh.citrius import messages as m
 from fh.citrius.settings import Channel, CitriusFeed
-from fh.enums import GapOrigin
+from fh.enums import GapOrigin, SystemEvent
+from fh.options import root_of
 from fh.settings import Address
 from fh.sim.citrius.listings import DepthListing, Fields, Listing, new_listing
+from fh.sim.citrius.manners import Manners, spell
 
 HEARTBEAT_SECONDS = 0.1  # far more often than the vendor's, so that a demo or a test settles quickly
+AT_SEQ = slice(7, 15)
+DELETE_FIRST = {ours: theirs for theirs, ours in m.DELETE_FIRST.items()}
 DAY_NS = 86_400 * 10**9
 
 
@@ -25,7 +29,9 @@ class Line:
 
     def __init__(self, address: Address, rng: random.Random) -> None:
         self.address = address
-        self.loss = self.duplication = self.reordering = self.damage = 0.0  # the chance, for each datagram
+        self.loss = self.duplication = self.reordering = self.damage = self.misnumbering = (
+            0.0  # the chance, for each datagram
+        )
         self.dead_until = self.slow_until = 0.0
         self.delay = 0.0  # while slow
         self._rng = rng
@@ -39,6 +45,9 @@ class Line:
             return
         if chance() < self.damage:
             datagram = datagram[: self._rng.randrange(len(datagram))]
+        elif chance() < self.misnumbering:
+            seq = int.from_bytes(datagram[AT_SEQ]) + self._rng.choice((1, 2, 3, 5, 8, 30, 1000, 4096))
+            datagram = datagram[: AT_SEQ.start] + seq.to_bytes(8) + datagram[AT_SEQ.stop :]
         self._clear_at = max(self._clear_at, now + (self.delay if now < self.slow_until else 0))
         for _ in range(1 + (chance() < self.duplication)):
             self._sent += 1
@@ -52,11 +61,18 @@ class Line:
 
 class SimChannel:
     def __init__(
-        self, feed_id: int, settings: CitriusFeed, addresses: Channel, symbols: list[str], rng: random.Random
+        self,
+        feed_id: int,
+        settings: CitriusFeed,
+        addresses: Channel,
+        symbols: list[str],
+        rng: random.Random,
+        manners: Manners,
     ) -> None:
         self.feed_id = feed_id
         self.settings = settings
         self.addresses = addresses
+        self.manners = manners
         self.lines = [Line(address, rng) for address in (addresses.a, addresses.b) if address]
         self.source = rng.randrange(10_000_000, 20_000_000)
         self.seq = 0  # of the last message
@@ -74,25 +90,27 @@ class SimChannel:
             self._start()
         for _ in range(count if self.listings else 0):
             listing = self._rng.choice(self.listings)
+            self.ts += 1  # no two messages have one time
             self._emit(listing.step(self.ts), listing)
         self._flush(now)
         if now - self._sent_at >= HEARTBEAT_SECONDS:
+            is_last = self.manners.heartbeat_is_last or self.settings.wire.heartbeat_number == "last"
             heartbeat = m.pack_block(
-                self.source, self.seq + 1, self.ts, [m.HEARTBEAT.pack()], m.Transmission.UNSEQUENCED
+                self.source, self.seq + (not is_last), self.ts, [m.HEARTBEAT.pack()], m.Transmission.UNSEQUENCED
             )
             for line in self.lines:
                 line.send(heartbeat, now)
             self._sent_at = now
 
     def set_time(self, now: float) -> None:
-        self.ts = int(now * 1e9) + self._days_skipped * DAY_NS
+        self.ts = max(self.ts, int(now * 1e9) + self._days_skipped * DAY_NS)
 
     def snapshot(self, listing: Listing) -> Snapshot:
         status = {
-            "symbol": listing.symbol,
+            "symbol": spell(listing.symbol, unpadded=self.manners.unpadded_by_server),
             "feed_id": self.feed_id,
             "source": self.source,
-            "seq": self.seq,
+            "seq": {"last": self.seq, "next": self.seq + 1, "book": listing.seq}[self.settings.wire.snapshot_number],
             "volume": listing.volume,
             "trading_status": listing.trading_status,
         }
@@ -108,9 +126,10 @@ class SimChannel:
         for listing, book_id in zip(self.listings, self._rng.sample(ids, len(ids)), strict=True):
             listing.book_id = book_id
             if self.settings.book_server is None:
-                listing.clear()  # nothing could tell a client what rests
                 listing.volume = 0
         self._start()
+        for listing in self.listings if self.settings.book_server is None else ():
+            self.clear_book(listing)  # nothing else could tell a client what rests
 
     def next_day(self, now: float) -> None:
         """The server ends, and starts tomorrow with a smaller identifier and empty books."""
@@ -119,20 +138,21 @@ class SimChannel:
         self._days_skipped += 1
         self.set_time(now)
         self.source -= self._rng.randrange(2000, 100_000)
-        self.listings = [self._new_listing(listing.symbol, self._rng) for listing in self.listings]
+        self.listings = [self._new_listing(self._tomorrows(listing.symbol), self._rng) for listing in self.listings]
         self._start()
+
+    def close_market(self) -> None:
+        self._emit(m.SYSTEM.pack(event=SystemEvent.END_OF_MARKET_HOURS))
 
     def list_symbol(self, symbol: str) -> None:
         self.listings.append(self._new_listing(symbol, self._rng))
         self._describe(self.listings[-1])
 
-    def clear_book(self) -> None:
-        listing = self._rng.choice(self.listings)
+    def clear_book(self, listing: Listing) -> None:
         listing.clear()
         self._emit(m.CLEAR.pack(book_id=listing.book_id, exchange_ts=self.ts), listing)
 
-    def damage_book(self) -> None:
-        listing = self._rng.choice(self.listings)
+    def damage_book(self, listing: Listing) -> None:
         if isinstance(listing, DepthListing):
             self._emit(listing.impossible_message(self.ts), listing)
 
@@ -143,8 +163,13 @@ class SimChannel:
             listing.step(self.ts)
         self._emit(m.GAP.pack(first=self.seq, count=len(hit), origin=GapOrigin.EXCHANGE, feed_id=self.feed_id), *hit)
 
+    def _tomorrows(self, symbol: str) -> str:
+        if not (self.manners.series_expire and root_of(symbol)):
+            return symbol
+        return f"{symbol[:-15]}{int(symbol[-15:-9]) + 1}{symbol[-9:]}"
+
     def _new_listing(self, symbol: str, rng: random.Random) -> Listing:
-        return new_listing(symbol, rng.getrandbits(63) + 1, self.settings.format, rng)
+        return new_listing(symbol, rng.getrandbits(63) + 1, self.settings.format, rng, self.manners)
 
     def _start(self) -> None:
         self.seq = 0
@@ -154,12 +179,16 @@ class SimChannel:
 
     def _describe(self, listing: Listing) -> None:
         layout = m.OPTION if self.settings.instrument == "options" else m.SYMBOL
-        self._emit(layout.pack(symbol=listing.symbol, book_id=listing.book_id, feed_id=self.feed_id), listing)
+        symbol = spell(listing.symbol, unpadded=self.manners.unpadded_on_lines)
+        self._emit(layout.pack(symbol=symbol, book_id=listing.book_id, feed_id=self.feed_id), listing)
 
     def _emit(self, message: bytes, *changed: Listing) -> None:
         self.seq += 1
+        if self.settings.wire.order_types == "delete-first":
+            message = bytes([DELETE_FIRST.get(message[0], message[0])]) + message[1:]
         self._unsent.append(message)
         for listing in changed:
+            listing.seq = self.seq
             self.on_message(listing)
 
     def _flush(self, now: float) -> None:

@@ -5,7 +5,8 @@ from decimal import Decimal
 from typing import Any
 
 from fh.citrius import messages as m
-from fh.enums import Kind, Participant, Side, TradingStatus, VolumeUpdate
+from fh.enums import Kind, Participant, QuoteCondition, Side, TradingStatus, VolumeUpdate
+from fh.sim.citrius.manners import POLITE, Manners
 from fh.sim.market import CENT, Action, Expected, Level, Order, OrderFlow
 
 WIRE_SIDES = {Side.BID: m.WireSide.BUY, Side.ASK: m.WireSide.SELL}
@@ -38,10 +39,12 @@ def order_message(action: Action, book_id: int, ts: int) -> bytes:
 class Listing:
     """As it stands, a symbol of a feed with no books: trades or imbalances."""
 
-    def __init__(self, symbol: str, book_id: int, feed_format: str, rng: random.Random) -> None:
+    def __init__(self, symbol: str, book_id: int, feed_format: str, rng: random.Random, manners: Manners) -> None:
         self.symbol = symbol
         self.book_id = book_id
+        self.seq = 0  # of the last message about it
         self.volume = 0
+        self._manners = manners
         self.trading_status = TradingStatus.UNDEFINED
         self._format = feed_format
         self._rng = rng
@@ -85,9 +88,11 @@ class Listing:
 
 
 class DepthListing(Listing):
-    def __init__(self, symbol: str, book_id: int, feed_format: str, rng: random.Random) -> None:
-        super().__init__(symbol, book_id, feed_format, rng)
-        self.flow = OrderFlow(rng, resting=rng.choice((20, 60, 120)))
+    def __init__(self, symbol: str, book_id: int, feed_format: str, rng: random.Random, manners: Manners) -> None:
+        super().__init__(symbol, book_id, feed_format, rng, manners)
+        self.flow = OrderFlow(rng, resting=(resting := rng.choice(manners.resting_orders)))
+        for order_id in range(resting * manners.opens_full):  # far from the touch, with ids that the flow never uses
+            self.flow.book.orders[2**40 + order_id] = Order(Side.BID, (1 + order_id % 50) * CENT, 100)
 
     def clear(self) -> None:
         self.flow.book.orders.clear()
@@ -120,8 +125,8 @@ class DepthListing(Listing):
 class QuoteListing(Listing):
     """Participants quote, and the best of them is the top. On a bbo feed there is one participant."""
 
-    def __init__(self, symbol: str, book_id: int, feed_format: str, rng: random.Random) -> None:
-        super().__init__(symbol, book_id, feed_format, rng)
+    def __init__(self, symbol: str, book_id: int, feed_format: str, rng: random.Random, manners: Manners) -> None:
+        super().__init__(symbol, book_id, feed_format, rng, manners)
         self._quotes: dict[tuple[Participant, Side], Order] = {}
 
     def clear(self) -> None:
@@ -158,6 +163,9 @@ class QuoteListing(Listing):
         rng = self._rng
         if rng.random() < 0.05:
             return super()._trade_or_quote(ts)
+        if self._format == "nbbo" and self._manners.non_firm_quotes and rng.random() < 0.1:
+            bid = _quote_fields("bid", Participant.IEX, Order(Side.BID, self._price // 2, 100))
+            return m.TOP.pack(book_id=self.book_id, condition=QuoteCondition.NON_FIRM, exchange_ts=ts, **bid)
         quoter = QUOTERS[0] if self._format == "bbo" else rng.choice(QUOTERS)
         fields: Fields = {"nbbo": 0}
         appendages = b""
@@ -188,6 +196,6 @@ def _quote_fields(prefix: str, participant: Participant, quote: Order) -> Fields
     }
 
 
-def new_listing(symbol: str, book_id: int, feed_format: str, rng: random.Random) -> Listing:
+def new_listing(symbol: str, book_id: int, feed_format: str, rng: random.Random, manners: Manners = POLITE) -> Listing:
     kinds = {"depth": DepthListing, "trades": Listing, "imbalance": Listing}
-    return kinds.get(feed_format, QuoteListing)(symbol, book_id, feed_format, rng)
+    return kinds.get(feed_format, QuoteListing)(symbol, book_id, feed_format, rng, manners)

@@ -8,6 +8,7 @@ from fh.citrius.settings import BookServer, Channel, CitriusFeed
 from fh.errors import Error
 from fh.settings import Address
 from fh.sim.citrius.channel import SimChannel
+from fh.sim.citrius.manners import POLITE, Manners
 from fh.sim.citrius.server import BookServerPeer, BookService
 from fh.sim.host import free_address
 from fh.sim.market import Expected
@@ -15,6 +16,8 @@ from fh.sim.venue import DEFAULT_SYMBOLS, Peer, Plan, Venue
 
 STEADY_FAULTS = {"loss": "loss", "duplicate": "duplication", "reorder": "reordering", "truncate": "damage"}
 STEADY_CHANCE = 0.02
+# Those that may cost any of a channel's books.
+CHANNEL_FAULTS = ("burst", "dead-line", "slow-lines", "upstream-gap", "failover", "next-day")
 
 
 class CitriusVenue(Venue):
@@ -23,6 +26,7 @@ class CitriusVenue(Venue):
         "duplicate": "the lines take turns to send 2% twice",
         "reorder": "the lines take turns to delay 2% past the next",
         "truncate": "the lines take turns to cut 2% short",
+        "misnumber": "one line raises the numbers of 2% of its datagrams, while the other is sound",
         "burst": "both lines lose everything for a moment",
         "dead-line": "one line loses everything for a while",
         "slow-lines": "both lines fall behind the book server",
@@ -36,9 +40,12 @@ class CitriusVenue(Venue):
         "server-mute": "the book server holds its replies back",
         "server-behind": "the book server answers from old books",
         "server-error": "the book server answers with errors",
+        "server-broken": "one of the book servers answers only with errors, for a long while",
+        "server-unlicensed": "one of the book servers refuses the licence for a while",
+        "book-refused": "a book is damaged, and for a while the book server will not give it",
     }
 
-    def __init__(self, feeds: dict[str, CitriusFeed], plan: Plan) -> None:
+    def __init__(self, feeds: dict[str, CitriusFeed], plan: Plan, manners: Manners = POLITE) -> None:
         super().__init__(feeds, plan)
         self.channels: dict[str, list[SimChannel]] = {}
         self.services: dict[BookServer, BookService] = {}
@@ -51,11 +58,11 @@ class CitriusVenue(Venue):
             feed_ids = settings.channels or range(first_id, first_id + len(lines))
             symbols = _symbols(settings)
             self.channels[name] = [
-                SimChannel(feed_id, settings, line, symbols[number :: len(lines)], self.rng)
+                SimChannel(feed_id, settings, line, symbols[number :: len(lines)], self.rng, manners)
                 for number, (feed_id, line) in enumerate(zip(feed_ids, lines, strict=False))
             ]
             if (server := settings.book_server) is not None:
-                service = self.services.setdefault(server, BookService(server, self.rng, self.violations))
+                service = self.services.setdefault(server, BookService(server, self.rng, self.violations, manners))
                 service.channels |= {channel.feed_id: channel for channel in self.channels[name]}
 
     @classmethod
@@ -69,7 +76,7 @@ class CitriusVenue(Venue):
 
     def listeners(self) -> dict[Address, Callable[[], Peer]]:
         return {
-            address: partial(BookServerPeer, service)
+            address: partial(BookServerPeer, service, address)
             for server, service in self.services.items()
             for address in server.addresses
         }
@@ -85,7 +92,7 @@ class CitriusVenue(Venue):
         count = self.due(now)
         if now >= self._turn_at or not self.trading:
             self._turn_at = now + 0.25
-            self._pass_steady_faults_on()
+            self._pass_steady_faults_on(now)
         for channels in self.channels.values():
             chosen = self.rng.choices(channels, k=count)
             for channel in channels:
@@ -106,25 +113,41 @@ class CitriusVenue(Venue):
                     service.failing_until = until
                 case "server-behind":
                     service.fall_behind(until)
+                case "server-broken":
+                    first, *backups = service.settings.addresses
+                    service.broken_until[first] = until + 300 * bool(backups)
+                case "server-unlicensed":
+                    service.unlicensed_until[self.rng.choice(service.settings.addresses)] = until
         for channels in self.channels.values():
             if channels := [channel for channel in channels if channel.listings and channel.seq]:
                 self.strike(self.rng.choice(channels), fault, now, until)
 
     def strike(self, channel: SimChannel, fault: str, now: float, until: float) -> None:
         channel.set_time(now)
+        listing = self.rng.choice(channel.listings)
+        if fault in CHANNEL_FAULTS:
+            for each in channel.listings:
+                self.on_fault(each.symbol, until)
+        elif fault in ("damage", "book-refused"):
+            self.on_fault(listing.symbol, until)
         match fault:
             case "burst" | "dead-line":
                 for line in channel.lines if fault == "burst" else [self.rng.choice(channel.lines)]:
                     line.dead_until = until
+                for line in channel.lines:
+                    line.misnumbering = 0  # with no sound line beside it, a wrong number cannot be told
             case "slow-lines":
                 for line in channel.lines:
                     line.slow_until, line.delay = until, self.rng.uniform(0.02, 0.06)
             case "upstream-gap":
                 channel.lose_upstream()
             case "damage":
-                channel.damage_book()
+                channel.damage_book(listing)
+            case "book-refused" if server := channel.settings.book_server:
+                self.services[server].refused_until[listing.book_id] = until + self.rng.choice((0, 3))
+                channel.damage_book(listing)
             case "clear":
-                channel.clear_book()
+                channel.clear_book(listing)
             case "new-symbol" if not channel.settings.symbols:
                 channel.list_symbol(f"NEW{channel.feed_id}X{len(channel.listings)}")
             case "failover":
@@ -132,14 +155,17 @@ class CitriusVenue(Venue):
             case "next-day":
                 channel.next_day(now)
 
-    def _pass_steady_faults_on(self) -> None:
+    def _pass_steady_faults_on(self, now: float) -> None:
         """They afflict one line of a channel at a time, so that the other can nearly always cover."""
         for channels in self.channels.values():
             for channel in channels:
                 afflicted = self.rng.choice(channel.lines) if self.trading else None
+                misnumbers = "misnumber" in self.plan.faults and len(channel.lines) > 1 and self.rng.random() < 0.3
                 for line in channel.lines:
+                    chance = STEADY_CHANCE * (line is afflicted)
+                    line.misnumbering = chance * (misnumbers and all(each.dead_until < now for each in channel.lines))
                     for fault, attribute in STEADY_FAULTS.items():
-                        setattr(line, attribute, STEADY_CHANCE * (line is afflicted and fault in self.plan.faults))
+                        setattr(line, attribute, chance * (fault in self.plan.faults and not misnumbers))
 
 
 def _symbols(settings: CitriusFeed) -> list[str]:

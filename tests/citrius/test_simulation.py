@@ -1,0 +1,52 @@
+"""A few seeds, and proof that the simulation fails when a fix is undone."""
+
+import pytest
+
+from fh.citrius import link, recovery, rpc
+from fh.citrius.catalog_plan import CatalogPlan
+from fh.retry.logins import Retry
+from tools.simulation import WrongBook
+from tools.simulation.citrius import Simulation
+
+
+@pytest.mark.parametrize("first", range(0, 120, 30))
+def test_every_live_image_is_right_under_seeded_faults(first):
+    assert sum(Simulation(seed).run()["live_images"] for seed in range(first, first + 30)) > 1000
+
+
+def test_a_seed_replays_exactly():
+    assert Simulation(7).run() == Simulation(7).run()
+
+
+def fails(words, seeds, **misreadings):
+    with pytest.raises(WrongBook, match=words):
+        for seed in seeds:
+            Simulation(seed, **misreadings).run()
+
+
+def test_it_catches_an_off_by_one_in_the_snapshot_join():
+    """Told that a snapshot's number is the next message, the handler applies that message twice."""
+    fails("published as live", range(50), snapshot_number="next")
+
+
+def test_it_catches_one_reading_being_built_in():
+    """Snapshots that are numbered by their book's last message are taken to be numbered by the channel's."""
+    seeds = [seed for seed in range(40) if Simulation(seed).settings.wire.snapshot_number == "book"]
+    fails("not healed", seeds, snapshot_number="last")
+
+
+def test_it_catches_a_refusal_that_is_for_ever(monkeypatch):
+    monkeypatch.setattr("fh.retry.logins.LoginPolicy.logged_in", lambda *_: None)
+    monkeypatch.setitem(rpc.RETRIES, 7, Retry.CREDENTIALS)
+    fails("not healed", range(300))
+
+
+def test_it_catches_a_server_of_errors_that_is_never_left(monkeypatch):
+    monkeypatch.setattr(link, "MOVE_ON", link.HELLO)
+    fails("not healed", range(100))
+
+
+def test_it_catches_requests_in_a_loop(monkeypatch):
+    monkeypatch.setattr(recovery, "CALM", -1)
+    monkeypatch.setattr(CatalogPlan, "begins_at", property(lambda plan: plan._due_at))
+    fails("in a minute", range(100))
