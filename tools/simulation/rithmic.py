@@ -76,6 +76,7 @@ class RithmicSimulation(SessionSimulation):
         self.gateway = venue.gateway(FEED)
         self.may_evict = True  # a second eviction would be waited out for longer
         self.lag_until = 0.0
+        self.was_silenced = False
         super().__init__(seed, rng, self.feed_settings, venue)
         self.faulty_seconds = rng.choices((3, 8, 40), (5, 4, 1))[0]
         self.disturbance_interval = self.faulty_seconds / rng.choice((1, 3, 6))
@@ -106,6 +107,8 @@ class RithmicSimulation(SessionSimulation):
     def is_excused(self, symbol: str, reason: Reason) -> bool:
         if reason == Reason.AUDIT_FAILED:  # no order's update is ever left out
             return False
+        if reason == Reason.SILENT and self.was_silenced:  # the timeout runs from the end of any stall
+            return self.now <= self.faulty_until[None] + self.feed_settings.timeout + self.GRACE_SECONDS
         if reason == Reason.DELAYED:
             return self.now <= self.lag_until + self.GRACE_SECONDS or super().is_excused(symbol, reason)
         return (self.has_few_slots and reason == Reason.RESUBSCRIBING) or super().is_excused(symbol, reason)
@@ -125,6 +128,7 @@ class RithmicSimulation(SessionSimulation):
 
     def strike_connection(self, fault: str) -> None:
         self.note_fault(None, self.now + (self.feed_settings.timeout if fault == "silence" else 0))
+        self.was_silenced |= fault == "silence"
         self.gateway.inject(fault, self.now)
 
     def strike_book(self, fault: Callable[[SimContract, float], None]) -> None:
