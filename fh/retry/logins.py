@@ -96,6 +96,7 @@ class LoginPolicy:
             standing.cause = (retry, text[:300])
             if retry is Retry.NOW:
                 standing.not_before, standing.cause = now, None
+                standing.failures.pop(Retry.SOON, None)  # an address that only redirects never has a lasting session
             elif retry is Retry.SOON:  # counted when it was dialled
                 standing.not_before = now + SCHEDULES[retry].wait(standing.failures.setdefault(retry, 1))
             else:

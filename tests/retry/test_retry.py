@@ -145,3 +145,13 @@ def test_a_request_that_was_passed_over_expires_while_later_ones_are_answered():
         window.sent(key, 0)
     window.close("b", 0.9)
     assert (window.take_expired(1.1), list(window)) == (["a"], ["c"])
+
+
+def test_an_address_that_only_redirects_is_not_held_to_have_failed():
+    policy = LoginPolicy()
+    for now in range(20):
+        policy.dialling("logon", now)
+        policy.failed("logon", Retry.NOW, "redirected", now)
+    policy.dialling("logon", 20)
+    policy.failed("logon", Retry.SOON, "reset", 20)
+    assert policy.ready_at("logon") <= 20.1
