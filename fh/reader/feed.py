@@ -77,6 +77,10 @@ class Feed:
             return State.STALE
         return State.SYNCING if counters["books_syncing"] or not flowing.all() else State.LIVE
 
+    def __contains__(self, symbol: str) -> bool:
+        self._current()
+        return self._number(symbol) is not None
+
     def __repr__(self) -> str:
         return f"<Feed {self.name}>"
 

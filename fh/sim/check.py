@@ -17,12 +17,11 @@ def differences(feed: Feed, books: dict[str, Expected]) -> list[str]:
     """A line for each book that is not both live and right."""
     found = []
     for symbol, expected in books.items():
-        try:
-            book = feed.book(symbol)
-        except KeyError:
+        if symbol not in feed:
             if not expected.optional:
                 found.append(f"{symbol} is missing")
             continue
+        book = feed.book(symbol)
         image, volume = book.read(), book.status()["volume"]
         if image["state"] != State.LIVE:
             if not expected.optional:
