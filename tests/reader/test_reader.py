@@ -46,7 +46,7 @@ def test_each_read_is_a_copy_of_the_latest(writer, feed):
 
 
 def test_an_unknown_symbol_is_a_key_error_unless_it_appears_in_time(writer, feed):
-    assert ("AAPL" in feed, "APPL" in feed) == (True, False)
+    assert ("A" in feed, "C" in feed) == (True, False)
     with pytest.raises(KeyError, match="did you mean A"):
         feed.book("a")
     threading.Timer(0.02, writer.publisher.add, [b"C"]).start()
