@@ -288,7 +288,7 @@ class Arbiter:
 
     def _stands_alone(self, held: pointer[Held]) -> bint:
         """Whether it did not follow on from its own line, and nothing since has borne its number out."""
-        return held.jumped and not held.seen_twice and held == self.hold.blocks + self.hold.count - 1
+        return held.jumped and not held.seen_twice and not self.hold.is_followed(held)
 
     def _is_contested(self, held: pointer[Held]) -> bint:
         """Whether it may be an old block under a new number, and so must not be delivered yet."""

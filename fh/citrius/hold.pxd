@@ -36,4 +36,5 @@ cdef class Hold:
     cdef void drop(self, int64_t count) noexcept nogil
     cdef void remove(self, int64_t index) noexcept nogil
     cdef void mark_copies(self, Bytes block) noexcept nogil
+    cdef bint is_followed(self, Held* held) noexcept nogil
     cdef bint is_corroborated(self, int64_t within) noexcept nogil

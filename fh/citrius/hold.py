@@ -79,6 +79,13 @@ class Hold:
                 held.vouched |= seq + offset == held.own_seq
                 message += big16(message + 1)
 
+    def is_followed(self, held: pointer[Held]) -> bint:
+        """By a block that carries on from its own line's last. One that jumped may itself be damaged."""
+        for index in range(held + 1 - self.blocks, self.count):  # noqa: SIM110
+            if not self.blocks[index].jumped:
+                return True
+        return False
+
     def is_corroborated(self, within: int64_t) -> bint:
         """Whether two datagrams agree, more or less, on where the stream has got to."""
         for index in range(self.count):

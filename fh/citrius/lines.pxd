@@ -13,6 +13,7 @@ ctypedef struct Sighting:
 
 cdef enum:
     SIGHTINGS = 1024
+    LATEST = 255  # as many messages as one block can hold
     ABSENT_NS = 1_000_000_000
     BELIEVABLE_JUMP = 1 << 24
 

@@ -3,7 +3,7 @@
 from cython import bint, cast, pointer, sizeof
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.citrius.hold import Held
-from cython.cimports.fh.citrius.lines import ABSENT_NS, BELIEVABLE_JUMP, SIGHTINGS, Sighting
+from cython.cimports.fh.citrius.lines import ABSENT_NS, BELIEVABLE_JUMP, LATEST, SIGHTINGS, Sighting
 from cython.cimports.fh.citrius.wire import TOO_SHORT, past
 from cython.cimports.fh.native_records import Lag, LineCounters
 from cython.cimports.libc.stdint import INT32_MAX, int64_t, uint8_t, uint64_t
@@ -70,13 +70,15 @@ class LinePair:
     def compare(self, held: pointer[Held], last: uint64_t) -> None:
         """Hold a block that jumped against those which the other line has brought since its own line's last."""
         held.unseen = past(last, held.own_seq) >= 0
+        # If it went back, that last number may be the damaged one, so look among the latest blocks.
+        first: uint64_t = held.own_seq if past(held.seq, held.own_seq) > 0 else last - LATEST
         offset: int64_t
-        for offset in range(min(past(last, held.own_seq) + 1, cast(int64_t, SIGHTINGS))):
-            seen: pointer[Sighting] = self.sightings + cast(uint64_t, held.own_seq + offset) % SIGHTINGS
-            if seen.seq == held.own_seq + offset and seen.first:
+        for offset in range(min(past(last, first) + 1, cast(int64_t, SIGHTINGS))):
+            seen: pointer[Sighting] = self.sightings + cast(uint64_t, first + offset) % SIGHTINGS
+            if seen.seq == first + offset and seen.first:
                 is_alike: bint = seen.first == held.first != TOO_SHORT
                 held.is_copy |= is_alike and seen.seq != held.seq
-                held.vouched |= offset == 0 or is_alike
+                held.vouched |= seen.seq == held.own_seq or is_alike
 
     def is_absent(self, line: uint8_t) -> bint:
         """Whether it has never been heard, or has lately been silent while its pair was heard."""

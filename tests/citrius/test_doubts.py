@@ -32,6 +32,17 @@ def test_a_number_that_is_too_high_is_not_believed_against_the_other_line(too_hi
     assert (traded(rig), len(rig.updates.poll()), rig.report["gaps"]) == (list(range(3, 15)), 0, 0)
 
 
+@pytest.mark.parametrize("raised", [{3: 1}, {3: 1000, 7: 5}, {3: 1000, 5: 4096}, {3: 1000, 5: 1}])
+def test_what_comes_after_a_damaged_number_does_not_bear_it_out(raised):
+    rig = started()
+    for seq in range(3, 15, 2):
+        sent = rig.now = rig.now + MS
+        send_stamped(rig, B, seq, sent, seq, seq + 1)
+        send_stamped(rig, A, seq + raised.get(seq, 0), sent, seq, seq + 1)
+    rig.wait()
+    assert (traded(rig), rig.why(), rig.report["gaps"]) == (list(range(3, 15)), None, 0)
+
+
 def test_a_number_that_cannot_be_checked_is_doubt_until_the_stream_goes_on():
     """The lines are cut differently, and A lags, so no block of B's opens as A's damaged one does."""
     rig = started()

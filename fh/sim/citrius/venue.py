@@ -150,6 +150,8 @@ class CitriusVenue(Venue):
                 channel.clear_book(listing)
             case "new-symbol" if not channel.settings.symbols:
                 channel.list_symbol(f"NEW{channel.feed_id}X{len(channel.listings)}")
+                line_faults = (max(line.dead_until, line.slow_until) for line in channel.lines)
+                self.on_fault(channel.listings[-1].symbol, max(line_faults))
             case "failover":
                 channel.fail_over(now)
             case "next-day":
