@@ -41,7 +41,7 @@ from fh.records import NO_INSTRUMENT, NO_PRICE
 from fh.units import to_decimal, to_float
 
 if TYPE_CHECKING:
-    from fh.playback.local import Replay
+    from fh.tape.replay.market import Replay
 
 __all__ = [
     "NO_INSTRUMENT",
@@ -94,7 +94,7 @@ def replay(
 ) -> "Replay":
     """Like `attach`, but plays a capture or a recording in this process, as fast as its cursors are polled."""
     # Imported here, so that a live strategy loads no venue code.
-    from fh.playback.local import Replay
-    from fh.playback.sources import open_source
+    from fh.tape.replay.market import Replay
+    from fh.tape.replay.sources import open_source
 
     return Replay(open_source(Path(source), Path(config) if config else None, feed, depth))

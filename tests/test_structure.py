@@ -8,8 +8,9 @@ import msgspec
 import pytest
 
 import fh
-from fh import config, enums, records
+from fh import enums, records
 from fh.citrius.settings import BookServer, Channel, Wire
+from fh.config import loader
 
 ROOT = Path(__file__).parents[1]
 RECORDS = {"records", "enums", "layout", "errors", "units", "options", "constants", "native_records"}
@@ -19,7 +20,7 @@ MAY_IMPORT = {
     "fh/book": RECORDS | {"book"},
     "fh/reader": RECORDS | {"reader"},
     "fh/session": SHARED,
-    **{f"fh/{vendor}": SHARED | {vendor} for vendor in config.SOURCES},
+    **{f"fh/{vendor}": SHARED | {vendor} for vendor in loader.SOURCES},
 }
 
 
@@ -35,9 +36,9 @@ def test_imports_keep_to_their_layers(folder):
     assert set(re.findall(pattern, text, re.MULTILINE)) <= MAY_IMPORT[folder]
 
 
-@pytest.mark.parametrize("source", config.SOURCES)
+@pytest.mark.parametrize("source", loader.SOURCES)
 def test_every_setting_is_documented(source):
-    tables = [config.SOURCES[source], *((BookServer, Channel, Wire) if source == "citrius" else ())]
+    tables = [loader.SOURCES[source], *((BookServer, Channel, Wire) if source == "citrius" else ())]
     keys = {field.name for table in tables for field in msgspec.structs.fields(table)}
     assert keys <= documented("configuration.md", f"{source}.md")
 

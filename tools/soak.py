@@ -18,7 +18,7 @@ from pathlib import Path
 import psutil
 
 import fh
-from fh import config as configs
+from fh.config import loader
 from fh.reader.views import levels
 from fh.sim.check import differences
 from fh.sim.citrius.venue import CitriusVenue
@@ -135,7 +135,7 @@ def main() -> int:
         path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "soak.toml")
         path.write_text(demo_config(f"soak-{os.getpid()}"))
         plan = Plan(arguments.seed, RATE, tuple(all_faults()), fault_interval=5)
-        host = stack.enter_context(Host(build_venues(configs.load(path), plan)))
+        host = stack.enter_context(Host(build_venues(loader.load(path), plan)))
         soak = Soak(host, stack.enter_context(Instance(path)), arguments.seed)
         began, calm = time.monotonic(), []
         while (done := (time.monotonic() - began) / 60 / arguments.minutes) < 1:

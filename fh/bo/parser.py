@@ -38,8 +38,8 @@ from fh.bo.settings import BoFeed
 from fh.bo.wire import Instrument
 from fh.book.memory import allocate
 from fh.enums import Reason
-from fh.retry.logins import Retry
 from fh.session.protocol import SessionError
+from fh.session.retry.logins import Retry
 
 
 def to_units(value: double, scale: int64_t) -> int64_t:

@@ -2,8 +2,8 @@
 
 from fh.bo.session import BoSession
 from fh.bo.settings import BoFeed
+from fh.process.worker import Worker
 from fh.session.feed import run_feed
-from fh.worker import Worker
 
 
 def run(worker: Worker) -> None:

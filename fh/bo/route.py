@@ -3,8 +3,8 @@
 from contextlib import suppress
 
 from fh.bo import wire
+from fh.config.settings import Address
 from fh.session.protocol import Endpoint, SessionError
-from fh.settings import Address
 from fh.units import printable
 
 

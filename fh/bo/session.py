@@ -18,11 +18,11 @@ from fh.bo.snapshots import Snapshots
 from fh.book.publisher import Publisher
 from fh.enums import Reason, Side
 from fh.records import PRICE_DECIMALS
-from fh.retry.logins import Retry
 from fh.session.connection import READ_BYTES
 from fh.session.credentials import reveal
 from fh.session.protocol import SessionError
 from fh.session.reconnecting import ReconnectingSession
+from fh.session.retry.logins import Retry
 
 M = TypeVar("M", bound=wire.Message)
 

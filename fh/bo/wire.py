@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal, Self
 
-from fh.retry.logins import Retry
+from fh.session.retry.logins import Retry
 
 ByteOrder = Literal["little", "big"]
 

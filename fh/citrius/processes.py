@@ -5,14 +5,14 @@ import socket
 import time
 from contextlib import closing, suppress
 
-from fh.citrius import link
-from fh.citrius.engine import Engine
-from fh.citrius.receiver import Receiver
-from fh.citrius.recovery import NEVER, Recovery
+from fh.citrius.book_server import receiver_link
+from fh.citrius.multicast.engine import Engine
+from fh.citrius.multicast.receiver import Receiver
+from fh.citrius.multicast.sockets import LineSockets
+from fh.citrius.recovery.requests import NEVER, Recovery
 from fh.citrius.settings import Channel, CitriusFeed
-from fh.citrius.sockets import LineSockets
+from fh.process.worker import PULSE_SECONDS, Worker
 from fh.session.loop import Loop
-from fh.worker import PULSE_SECONDS, Worker
 
 LONGEST_RUN = 86_400.0
 LINE_RETRY_SECONDS = 0.5
@@ -91,7 +91,7 @@ def run_session(worker: Worker) -> None:
         while packet := _next_packet(receiver):
             relay.on_packet(packet)
 
-    relay = link.Relay(worker.settings, send)
+    relay = receiver_link.Relay(worker.settings, send)
     with Loop([relay], store=worker.open_retry_store()) as loop:
         loop.watch(receiver.fileno(), take_requests)
         for fd in worker.controls:
@@ -103,6 +103,6 @@ def run_session(worker: Worker) -> None:
 
 def _next_packet(end: socket.socket) -> bytes:
     try:
-        return end.recv(link.MAX_PACKET_BYTES, socket.MSG_DONTWAIT)
+        return end.recv(receiver_link.MAX_PACKET_BYTES, socket.MSG_DONTWAIT)
     except BlockingIOError:
         return b""

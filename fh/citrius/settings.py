@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, NamedTuple
 
 from msgspec import Meta
 
+from fh.config.settings import Address, Capacities, Count, FeedSettings, Invalid, Seconds, Secret, Settings
 from fh.layout import MAX_CHANNELS
-from fh.settings import Address, Capacities, Count, FeedSettings, Invalid, Seconds, Secret, Settings
 
 CREDENTIAL_BYTES = 128
 SYMBOL_BYTES = 32

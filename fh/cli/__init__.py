@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from fh import logs
 from fh.cli import captures, catalog, demo, inspect, monitor, record, rithmic, run, sim, top
 from fh.errors import ConfigError, Error
+from fh.process import logs
 from fh.units import printable
 from ringbuf.segment import SegmentError
 

@@ -9,16 +9,16 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from fh.citrius.replay import decode_capture
 from fh.cli.common import print_json, progress_bar
+from fh.config.settings import MAX_DEPTH
 from fh.enums import State
 from fh.errors import Error
-from fh.playback.local import Replay
-from fh.playback.shared import publish
-from fh.playback.sources import Source, open_source
 from fh.reader.report import alarms, feed_report
 from fh.reader.views import book_view, event_view, image_view
-from fh.settings import MAX_DEPTH
+from fh.tape.replay.capture import decode_capture
+from fh.tape.replay.market import Replay
+from fh.tape.replay.publish import publish
+from fh.tape.replay.sources import Source, open_source
 
 log = logging.getLogger(__name__)
 

@@ -5,11 +5,11 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from fh import config as configs
-from fh.citrius.catalog import list_channels, list_symbols
+from fh.citrius.book_server.enquiry import list_channels, list_symbols
 from fh.citrius.settings import CitriusFeed
 from fh.cli import render
 from fh.cli.common import AsJson, ConfigPath, print_json
+from fh.config import loader
 from fh.errors import Error
 
 
@@ -22,7 +22,7 @@ def catalog(
     as_json: AsJson = False,
 ) -> None:
     """List what Citrius book servers offer: their feeds, or one feed's symbols. Logging in uses a licence."""
-    loaded = configs.load(config)
+    loaded = loader.load(config)
     if feed is None:
         _print_channels(loaded, as_json)
         return
@@ -36,7 +36,7 @@ def catalog(
             print(f"{symbol:21}  " + (f"book id {book_id:<20}  feed id {feed_id}" if book_id else "not found"))
 
 
-def _print_channels(config: configs.Config, as_json: bool) -> None:
+def _print_channels(config: loader.Config, as_json: bool) -> None:
     if not config.book_servers:
         raise Error("the config has no [book_servers.NAME] table")
     rows = render.table("server", "quote_source", "instrument", "format", "feed_id", "a", "b", left=7)

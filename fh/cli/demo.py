@@ -17,14 +17,14 @@ from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from fh import config as configs
 from fh.cli import render
+from fh.config import loader
 from fh.enums import State
 from fh.errors import Error, NotRunning, Overrun
+from fh.process.signals import Signals
 from fh.reader.market import Market, attach
 from fh.reader.report import feed_report
 from fh.reader.views import book_view
-from fh.signals import Signals
 from fh.sim.check import differences
 from fh.sim.citrius.venue import CitriusVenue
 from fh.sim.host import Host
@@ -52,7 +52,7 @@ class _Demo:
         self._config, self._log = folder / "demo.toml", folder / "log"
         self._name = f"demo-{os.getpid()}"
         self._config.write_text(demo_config(self._name))
-        self._host = resources.enter_context(Host(build_venues(configs.load(self._config), Plan(faults=("loss",)))))
+        self._host = resources.enter_context(Host(build_venues(loader.load(self._config), Plan(faults=("loss",)))))
         self._citrius = next(venue for venue in self._host.venues if isinstance(venue, CitriusVenue))
         self._handler: subprocess.Popen[bytes] | None = None
         self._market: Market | None = None

@@ -11,17 +11,17 @@ import typer
 from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
-from fh import config as configs
 from fh.cli import render
 from fh.cli.common import AsJson, InstanceName, feeds_of, print_json, progress_bar
+from fh.config import loader
+from fh.config.settings import Address
 from fh.errors import Error
 from fh.monitor.doctor import Doctor
 from fh.monitor.host import HostFacts
 from fh.monitor.latency import PERCENTILES, Hop, Latencies
 from fh.monitor.plot import plot_percentiles
+from fh.process.signals import Signals
 from fh.reader.market import attach
-from fh.settings import Address
-from fh.signals import Signals
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def doctor(
 ) -> None:
     """Check this host, and print the mend for each finding. Changes nothing; fails only if a feed would."""
     findings = dict.fromkeys(
-        Doctor(HostFacts(), configs.load(config, check_secrets=False) if config else None).findings()
+        Doctor(HostFacts(), loader.load(config, check_secrets=False) if config else None).findings()
     )
     console = Console(soft_wrap=True)
     for finding in findings:

@@ -12,9 +12,9 @@ import typer
 
 from fh.cli.common import InstanceName, feeds_of, progress_bar
 from fh.errors import Error
-from fh.notify import Notifier
+from fh.process.notify import Notifier
+from fh.process.signals import Signals
 from fh.reader.market import attach
-from fh.signals import Signals
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ def record(
     rotate_mib: Annotated[int, typer.Option(min=1, help="Or when they reach this size.")] = 1024,
 ) -> None:
     """Record events and book updates to Arrow files, until SIGTERM or SIGINT."""
-    from fh.record.recorder import Recorder  # needs pyarrow
+    from fh.tape.recording.recorder import Recorder  # needs pyarrow
 
     signals, notifier = Signals(), Notifier()
     with attach(name) as market, ExitStack() as stack:
@@ -63,8 +63,8 @@ def export(
     end: Annotated[str | None, typer.Option(help="Up to, and not including, this one.")] = None,
 ) -> None:
     """Write part of a recording as a table, with exact decimal prices."""
-    from fh.record.export import export as write_table  # needs pyarrow
-    from fh.record.files import find_parts
+    from fh.tape.export.table import export as write_table  # needs pyarrow
+    from fh.tape.recording.files import find_parts
 
     times = range(_nanoseconds(start) if start else 0, _nanoseconds(end) if end else 2**63 - 1)
     parts = find_parts(recording, feed)

@@ -10,13 +10,13 @@ from typing import Annotated, Any, TypeVar
 import typer
 from rich.console import Console
 
-from fh import config as configs
 from fh.cli import render
 from fh.cli.common import AsJson, ConfigPath, print_json, progress_bar
+from fh.config import loader
+from fh.config.settings import Invalid
 from fh.enums import BarUnit
 from fh.errors import ConfigError, Error
 from fh.rithmic.settings import BarSize, RithmicFeed, Symbol
-from fh.settings import Invalid
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ Exchange = Annotated[str | None, typer.Option(callback=_sendable, help="Only on 
 @app.command()
 def systems(config: ConfigPath, feed: Feed = None, as_json: AsJson = False) -> None:
     """List the systems behind the gateway. Needs no login."""
-    from fh.rithmic import lookups
+    from fh.rithmic.ticker import lookups
 
     _show(lookups.systems(_settings(config, feed, logs_in=False)), as_json)
 
@@ -49,7 +49,7 @@ def systems(config: ConfigPath, feed: Feed = None, as_json: AsJson = False) -> N
 @app.command()
 def gateways(config: ConfigPath, feed: Feed = None, as_json: AsJson = False) -> None:
     """List the system's gateways. Needs no login."""
-    from fh.rithmic import lookups
+    from fh.rithmic.ticker import lookups
 
     _show(lookups.gateways(_settings(config, feed, logs_in=False)), as_json)
 
@@ -57,7 +57,7 @@ def gateways(config: ConfigPath, feed: Feed = None, as_json: AsJson = False) -> 
 @app.command()
 def reference(config: ConfigPath, symbol: Contract, feed: Feed = None, as_json: AsJson = False) -> None:
     """Show a contract's reference data."""
-    from fh.rithmic import lookups
+    from fh.rithmic.ticker import lookups
 
     _show(lookups.reference(_settings(config, feed), _contract(symbol)), as_json)
 
@@ -65,7 +65,7 @@ def reference(config: ConfigPath, symbol: Contract, feed: Feed = None, as_json: 
 @app.command()
 def auxiliary(config: ConfigPath, symbol: Contract, feed: Feed = None, as_json: AsJson = False) -> None:
     """Show a contract's notice, trading and delivery dates."""
-    from fh.rithmic import lookups
+    from fh.rithmic.ticker import lookups
 
     _show(lookups.auxiliary(_settings(config, feed), _contract(symbol)), as_json)
 
@@ -78,7 +78,7 @@ def front_month(
     as_json: AsJson = False,
 ) -> None:
     """Show a product's front month."""
-    from fh.rithmic import lookups
+    from fh.rithmic.ticker import lookups
 
     _show(lookups.front_month(_settings(config, feed), _contract(product)), as_json)
 
@@ -93,7 +93,7 @@ def search(
     as_json: AsJson = False,
 ) -> None:
     """Search for symbols."""
-    from fh.rithmic import lookups
+    from fh.rithmic.ticker import lookups
 
     _show(lookups.search(_settings(config, feed), text, exchange, instrument_type), as_json)
 
@@ -101,7 +101,7 @@ def search(
 @app.command()
 def products(config: ConfigPath, exchange: Exchange = None, feed: Feed = None, as_json: AsJson = False) -> None:
     """List product codes."""
-    from fh.rithmic import lookups
+    from fh.rithmic.ticker import lookups
 
     _show(lookups.products(_settings(config, feed), exchange), as_json)
 
@@ -116,7 +116,7 @@ def tick_table(
     as_json: AsJson = False,
 ) -> None:
     """Show the tick size in each range of prices."""
-    from fh.rithmic import lookups
+    from fh.rithmic.ticker import lookups
 
     _show(lookups.tick_table(_settings(config, feed), tick_size_type), as_json)
 
@@ -130,7 +130,7 @@ def instruments(
     as_json: AsJson = False,
 ) -> None:
     """List the instruments on an underlying."""
-    from fh.rithmic import lookups
+    from fh.rithmic.ticker import lookups
 
     symbol = _contract(underlying)._replace(expiration=expiration.replace("-", ""))
     _show(lookups.instruments(_settings(config, feed), symbol), as_json)
@@ -139,7 +139,7 @@ def instruments(
 @app.command()
 def volume_at_price(config: ConfigPath, symbol: Contract, feed: Feed = None, as_json: AsJson = False) -> None:
     """Show how much of a contract has traded at each price."""
-    from fh.rithmic import lookups
+    from fh.rithmic.ticker import lookups
 
     _show(lookups.volume_at_price(_settings(config, feed), _contract(symbol)), as_json)
 
@@ -156,11 +156,11 @@ def bars(
     feed: Feed = None,
 ) -> None:
     """Download bars to a CSV or Parquet file."""
-    from fh.rithmic.bars import SECOND, close_time
-    from fh.rithmic.enquiry import connect
-    from fh.rithmic.export import export
-    from fh.rithmic.replay import Window, replay
-    from fh.rithmic.schema import pb
+    from fh.rithmic.connection.enquiry import connect
+    from fh.rithmic.connection.schema import pb
+    from fh.rithmic.history.bars import SECOND, close_time
+    from fh.rithmic.history.download import Window, replay
+    from fh.tape.export.bars import export
 
     settings = _settings(config, feed)
     last = int(time.time()) - 1 if end is None else _second("--end", end)
@@ -190,7 +190,7 @@ def bars(
 
 def _settings(config: Path, feed: str | None, *, logs_in: bool = True) -> RithmicFeed:
     """Only this feed's secrets need to be at hand."""
-    _, settings = configs.load(config, check_secrets=False).pick(RithmicFeed, feed)
+    _, settings = loader.load(config, check_secrets=False).pick(RithmicFeed, feed)
     if logs_in:
         try:
             settings.check_secrets()

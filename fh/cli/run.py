@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from fh import config as configs
 from fh.cli.common import ConfigPath, InstanceName
+from fh.config import loader
 from fh.supervisor.reload import request as request_reload
 from fh.supervisor.supervisor import Supervisor
 
@@ -22,7 +22,7 @@ def reload(name: InstanceName, timeout: Annotated[float, typer.Option(min=0, hel
 
 def check(config: ConfigPath) -> None:
     """Validate a config without connecting to anything."""
-    loaded = configs.load(config)
+    loaded = loader.load(config)
     print(f"{config} is valid: instance {loaded.name}")
     for name, settings in loaded.feeds.items():
         capacities = settings.capacities

@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from fh import config as configs
-from fh.signals import Signals
+from fh.config import loader
+from fh.process.signals import Signals
 from fh.sim.host import Host
 from fh.sim.vendors import all_faults, build_venues, demo_config
 from fh.sim.venue import Plan
@@ -32,7 +32,7 @@ def sim(
         if config is None:
             print(text := demo_config("sim"), flush=True)
             print(text, file=generated, flush=True)
-        loaded = configs.load(config or Path(generated.name))
+        loaded = loader.load(config or Path(generated.name))
     names = tuple(all_faults()) if faults == "all" else tuple(filter(None, map(str.strip, faults.split(","))))
     signals = Signals()
     with Host(build_venues(loaded, Plan(seed, rate, names))) as host:

@@ -21,11 +21,11 @@ from fh.cli import render
 from fh.cli.common import InstanceName, feeds_of
 from fh.enums import State
 from fh.errors import Error, Overrun
+from fh.process.signals import Signals
 from fh.reader.feed import Feed
 from fh.reader.market import Market, attach_lightly
 from fh.reader.report import market_report
 from fh.reader.views import book_view
-from fh.signals import Signals
 
 FRAME_SECONDS = 0.5
 SAMPLE = 2048

@@ -2,8 +2,8 @@
 
 from fh.lightspeed.session import LightspeedSession
 from fh.lightspeed.settings import LightspeedFeed
+from fh.process.worker import Worker
 from fh.session.feed import run_feed
-from fh.worker import Worker
 
 
 def run(worker: Worker) -> None:

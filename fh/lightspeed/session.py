@@ -16,10 +16,10 @@ from fh.enums import Reason, Statistic
 from fh.lightspeed.clock import to_stamp
 from fh.lightspeed.parser import Parser
 from fh.lightspeed.settings import ECNS, LightspeedFeed, split_symbol
-from fh.retry.logins import Retry
 from fh.session.credentials import redact, reveal
 from fh.session.protocol import Endpoint, SessionError
 from fh.session.reconnecting import ReconnectingSession
+from fh.session.retry.logins import Retry
 from fh.units import printable
 
 log = logging.getLogger(__name__)

@@ -3,8 +3,8 @@
 import re
 from typing import ClassVar, Literal
 
+from fh.config.settings import Address, Capacities, FeedSettings, Invalid, Seconds, Secret
 from fh.enums import Participant
-from fh.settings import Address, Capacities, FeedSettings, Invalid, Seconds, Secret
 
 ECNS = {
     "ARCA": Participant.NYSE_ARCA,

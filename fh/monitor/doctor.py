@@ -7,9 +7,9 @@ from ipaddress import IPv4Address
 from itertools import combinations
 from typing import Literal
 
-from fh.citrius.interfaces import interface_name
+from fh.citrius.multicast.interfaces import interface_name
 from fh.citrius.settings import RECEIVE_BUFFER_BYTES, CitriusFeed, Line
-from fh.config import Config
+from fh.config.loader import Config
 from fh.errors import Error
 from fh.layout import feed_segment
 from fh.monitor.host import HostFacts

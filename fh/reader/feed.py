@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from fh.enums import State
-from fh.options import spellings
+from fh.option_names import spellings
 from fh.reader.book import Book
 from fh.reader.cursor import Cursor
 from fh.reader.mapping import Mapping

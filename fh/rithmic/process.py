@@ -1,10 +1,10 @@
 """The process of a Rithmic feed."""
 
-from fh.rithmic.live_bars import LiveBars
+from fh.process.worker import Worker
+from fh.rithmic.history.live_bars import LiveBars
 from fh.rithmic.settings import RithmicFeed
-from fh.rithmic.ticker import Ticker
+from fh.rithmic.ticker.session import Ticker
 from fh.session.feed import run_feed
-from fh.worker import Worker
 
 
 def run(worker: Worker) -> None:

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import ClassVar, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
+from fh.config.settings import Address, Capacities, FeedSettings, Invalid, Seconds, Secret
 from fh.enums import BarUnit
 from fh.errors import ConfigError
 from fh.records import INSTRUMENT
-from fh.settings import Address, Capacities, FeedSettings, Invalid, Seconds, Secret
 
 FRONT, UNDERLYING = "front", "underlying"
 UNITS = dict(zip("smdwtrv", BarUnit, strict=True))

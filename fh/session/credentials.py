@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterable
 
+from fh.config.settings import Invalid, Settings
 from fh.errors import ConfigError
 from fh.session.protocol import SessionError
-from fh.settings import Invalid, Settings
 
 
 def reveal(settings: Settings, key: str) -> str:

@@ -7,15 +7,15 @@ from collections.abc import Iterable
 
 from fh.book.delay import DelayMonitor
 from fh.book.publisher import Publisher
+from fh.config.settings import FeedSettings
 from fh.enums import Reason
+from fh.process.worker import Worker
 from fh.records import CONNECTION_PROBLEM, NO_INSTRUMENT, NOTICE
-from fh.retry.backoff import RetryQueue, Schedule
-from fh.retry.logins import Retry
 from fh.session.loop import Loop
 from fh.session.protocol import Endpoint, Session, SessionError
-from fh.settings import FeedSettings
+from fh.session.retry.backoff import RetryQueue, Schedule
+from fh.session.retry.logins import Retry
 from fh.units import printable
-from fh.worker import Worker
 from ringbuf.segment import SegmentError
 
 log = logging.getLogger(__name__)

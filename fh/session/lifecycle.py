@@ -3,8 +3,8 @@
 import logging
 
 from fh.enums import Reason
-from fh.retry.logins import LoginPolicy, Retry
 from fh.session.protocol import Endpoint, Session, SessionError
+from fh.session.retry.logins import LoginPolicy, Retry
 
 log = logging.getLogger(__name__)
 

@@ -5,11 +5,11 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Self
 
-from fh.retry.logins import LoginPolicy
-from fh.retry.store import RetryStore
 from fh.session.connection import Connection
 from fh.session.lifecycle import Lifecycle
 from fh.session.protocol import Session
+from fh.session.retry.logins import LoginPolicy
+from fh.session.retry.store import RetryStore
 
 TURN_SECONDS = 0.01
 STALL_SECONDS = 0.1

@@ -4,10 +4,10 @@ import ssl
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from fh.config.settings import Address
 from fh.enums import Reason
 from fh.errors import Error
-from fh.retry.logins import Retry
-from fh.settings import Address
+from fh.session.retry.logins import Retry
 
 
 class SessionError(Error):

@@ -5,13 +5,13 @@ from collections import OrderedDict
 from collections.abc import Iterable
 
 from fh.book.publisher import Publisher
+from fh.config.settings import FeedSettings
 from fh.enums import Reason
-from fh.retry.backoff import RetryQueue, Schedule
-from fh.retry.logins import Retry
-from fh.retry.window import RequestWindow
 from fh.session.feed import CALM_SECONDS, FeedSession
 from fh.session.protocol import Endpoint, SessionError
-from fh.settings import FeedSettings
+from fh.session.retry.backoff import RetryQueue, Schedule
+from fh.session.retry.logins import Retry
+from fh.session.retry.window import RequestWindow
 
 log = logging.getLogger(__name__)
 

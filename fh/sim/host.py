@@ -9,8 +9,8 @@ from functools import cache
 from ipaddress import ip_address
 from typing import Self
 
+from fh.config.settings import Address
 from fh.errors import Error
-from fh.settings import Address
 from fh.sim.venue import Peer, Venue
 
 LOOPBACK = "127.0.0.1"

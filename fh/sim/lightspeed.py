@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar
 
+from fh.config.settings import Address
 from fh.enums import Kind, Side
 from fh.lightspeed.clock import to_stamp
 from fh.lightspeed.settings import ECNS, LightspeedFeed, split_symbol
-from fh.settings import Address
 from fh.sim.market import Expected, Order, OrderFlow, ReferenceBook
 from fh.sim.pacing import Manners, PacedPeer
 from fh.sim.venue import DEFAULT_SYMBOLS, Peer, Plan, Venue

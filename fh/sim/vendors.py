@@ -1,8 +1,8 @@
 """The simulator for each source."""
 
-from fh.config import Config
+from fh.config.loader import Config
 from fh.errors import Error
-from fh.sim.bo import BoVenue
+from fh.sim.bo.venue import BoVenue
 from fh.sim.citrius.venue import CitriusVenue
 from fh.sim.host import free_address
 from fh.sim.lightspeed import LightspeedVenue

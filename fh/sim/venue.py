@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from fh.settings import Address
+from fh.config.settings import Address
 from fh.sim.market import Expected
 
 DEFAULT_SYMBOLS = ("AAPL", "AMZN", "MSFT", "NVDA", "TSLA")

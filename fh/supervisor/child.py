@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import psutil
 
-from fh.retry.backoff import Backoff
-from fh.settings import FeedSettings
-from fh.worker import Job, Sign
+from fh.config.settings import FeedSettings
+from fh.process.worker import Job, Sign
+from fh.session.retry.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -108,7 +108,14 @@ class Child:
         self._pipe, theirs = Pipe()
         with theirs:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "fh.worker", str(theirs.fileno()), f"{self.job.instance}/{self.label}"],
+                [
+                    sys.executable,
+                    "-P",
+                    "-m",
+                    "fh.process.worker",
+                    str(theirs.fileno()),
+                    f"{self.job.instance}/{self.label}",
+                ],
                 stdin=subprocess.DEVNULL,
                 pass_fds=[fd for fd in (theirs.fileno(), self.job.link_fd) if fd is not None],
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # numpy would start a thread for each core

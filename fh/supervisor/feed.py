@@ -6,13 +6,13 @@ import socket
 from contextlib import ExitStack, suppress
 
 from fh import layout
+from fh.config.settings import FeedSettings
+from fh.process.worker import Job
 from fh.reader import reasons
 from fh.reader.feed import Feed
-from fh.settings import FeedSettings
 from fh.supervisor.child import Child
 from fh.supervisor.watch import Watch
 from fh.units import printable
-from fh.worker import Job
 from ringbuf.ring import RingReader
 from ringbuf.segment import Segment, SegmentError
 from ringbuf.table import Table

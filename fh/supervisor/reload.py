@@ -6,10 +6,10 @@ import time
 
 import msgspec
 
-from fh.config import Config
+from fh.config.loader import Config
 from fh.errors import ConfigError, Error, NotRunning
+from fh.process.instance import pid_namespace
 from fh.reader.market import attach_lightly, open_instance
-from fh.supervisor.instance import pid_namespace
 from fh.units import printable
 from ringbuf.table import Table
 

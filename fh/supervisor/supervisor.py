@@ -8,13 +8,13 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import NamedTuple
 
-from fh import config as configs
+from fh.config import loader
 from fh.errors import ConfigError, Error
-from fh.notify import Notifier
-from fh.signals import Signals
+from fh.process.instance import InstanceSegment
+from fh.process.notify import Notifier
+from fh.process.signals import Signals
 from fh.supervisor.child import Child
 from fh.supervisor.feed import FeedProcesses
-from fh.supervisor.instance import InstanceSegment
 from fh.supervisor.reload import check_reloadable
 from ringbuf.segment import SegmentError
 
@@ -33,7 +33,7 @@ class _Reload(NamedTuple):
 class Supervisor:
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._config = configs.load(path)
+        self._config = loader.load(path)
         self._feeds: list[FeedProcesses] = []
         self._notifier = Notifier()
         self._ready = False
@@ -118,7 +118,7 @@ class Supervisor:
         began_at = time.monotonic_ns()
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={began_at // 1000}")
         try:
-            config = configs.load(self._path)
+            config = loader.load(self._path)
             check_reloadable(self._config, config)
         except ConfigError as error:
             refusal = f"reload refused, and the old config keeps running: {error}"

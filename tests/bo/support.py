@@ -3,11 +3,11 @@
 from fh.bo import wire
 from fh.bo.session import BoSession
 from fh.bo.settings import BoFeed
+from fh.config.settings import Address, Secret
 from fh.enums import Side
 from fh.reader.views import book_view
-from fh.retry.logins import Retry
 from fh.session.protocol import SessionError
-from fh.settings import Address, Secret
+from fh.session.retry.logins import Retry
 from tests.support.books import private_feed
 
 KEY = 987654321

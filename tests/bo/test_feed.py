@@ -10,10 +10,10 @@ import psutil
 import pytest
 
 import fh
-from fh import config as configs
 from fh.bo import wire
+from fh.config import loader
 from fh.errors import ConfigError
-from fh.sim.bo import BoVenue, Client
+from fh.sim.bo.venue import BoVenue, Client
 from fh.sim.host import Host, free_address
 from fh.sim.venue import Peer, Plan, Venue
 from tests.bo.support import ACCEPTED, KEY
@@ -161,12 +161,12 @@ def test_a_wrong_key_is_not_retried_and_is_shown_nowhere(configure, simulate, ru
 )
 def test_a_setting_that_cannot_work_is_named(configure, key, value):
     with pytest.raises(ConfigError, match=f"feeds.crypto.{key}: ") as refusal:
-        configs.load(configure(**{key: value}))
+        loader.load(configure(**{key: value}))
     assert "hunter2" not in str(refusal.value) and str(2**31) not in str(refusal.value)
 
 
 def test_the_example_config_stays_on_loopback():
-    (feed,) = configs.load(Path(__file__).parents[2] / "configs" / "bo.toml").feeds.values()
+    (feed,) = loader.load(Path(__file__).parents[2] / "configs" / "bo.toml").feeds.values()
     assert feed.address.host == "127.0.0.1"
 
 
@@ -174,7 +174,7 @@ def test_the_example_config_stays_on_loopback():
     "message", [wire.Subscribe(seq=1), wire.Logon(account=100700, user=b"BOU1", key=KEY, seq=1), wire.ExecReport()]
 )
 def test_the_simulated_flbs_objects_to_a_client_that_skips_a_step(configure, address, message):
-    venue = BoVenue(configs.load(configure()).feeds, Plan())
+    venue = BoVenue(loader.load(configure()).feeds, Plan())
     exchange = venue.exchanges[address]
     client = Client(exchange, exchange.book_servers[0])
     client.on_data(message.pack("little"), 0)

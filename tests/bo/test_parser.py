@@ -12,7 +12,7 @@ from fh.bo import wire
 from fh.bo.parser import to_units
 from fh.enums import Side
 from fh.reader.views import event_view, levels
-from fh.retry.logins import Retry
+from fh.session.retry.logins import Retry
 from tests.bo.support import Conversation, level
 from tests.support.books import read_json_lines, shown
 

@@ -7,9 +7,9 @@ from fh.bo import wire
 from fh.bo.wire import UPDATE
 from fh.reader.feed import Feed
 from fh.reader.report import feed_report
-from fh.retry.logins import Retry
 from fh.session.connection import READ_BYTES
 from fh.session.reconnecting import OPEN_SUBSCRIPTIONS
+from fh.session.retry.logins import Retry
 from tests.bo.support import ACCEPTED, CATALOG, KEY, MDAS, PRIMARY, REDIRECT, SECONDARY, TICK, Conversation, level
 
 REJECTS = [

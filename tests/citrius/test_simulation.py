@@ -2,9 +2,11 @@
 
 import pytest
 
-from fh.citrius import link, recovery, rpc
-from fh.citrius.catalog_plan import CatalogPlan
-from fh.retry.logins import Retry
+from fh.citrius.book_server import receiver_link
+from fh.citrius.recovery import requests
+from fh.citrius.recovery.catalog_plan import CatalogPlan
+from fh.citrius.wire import rpc
+from fh.session.retry.logins import Retry
 from tools.simulation import WrongBook
 from tools.simulation.citrius import Simulation
 
@@ -42,17 +44,17 @@ def test_it_catches_one_reading_being_built_in():
 
 
 def test_it_catches_a_refusal_that_is_for_ever(monkeypatch):
-    monkeypatch.setattr("fh.retry.logins.LoginPolicy.logged_in", lambda *_: None)
+    monkeypatch.setattr("fh.session.retry.logins.LoginPolicy.logged_in", lambda *_: None)
     monkeypatch.setitem(rpc.RETRIES, 7, Retry.CREDENTIALS)
     fails("not healed", 45)
 
 
 def test_it_catches_a_server_of_errors_that_is_never_left(monkeypatch):
-    monkeypatch.setattr(link, "MOVE_ON", link.HELLO)
+    monkeypatch.setattr(receiver_link, "MOVE_ON", receiver_link.HELLO)
     fails("not healed", 16)
 
 
 def test_it_catches_requests_in_a_loop(monkeypatch):
-    monkeypatch.setattr(recovery, "CALM", -1)
+    monkeypatch.setattr(requests, "CALM", -1)
     monkeypatch.setattr(CatalogPlan, "begins_at", property(lambda plan: plan._due_at))
     fails("in a minute", 5)

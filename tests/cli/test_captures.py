@@ -2,7 +2,7 @@ import json
 import subprocess
 from pathlib import Path
 
-from fh.citrius import messages as m
+from fh.citrius.wire import messages as m
 from tests.support.books import read_json_lines, shown
 from tests.support.captures import capture_of, ethernet, ip_packet, pcap, udp
 from tests.support.citrius import DAY, NOON, SOURCE, START, add, describe, trade

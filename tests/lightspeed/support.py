@@ -2,12 +2,12 @@
 
 from datetime import datetime
 
+from fh.config.settings import Address, Secret
 from fh.lightspeed.session import LightspeedSession
 from fh.lightspeed.settings import LightspeedFeed
 from fh.reader.report import feed_report
 from fh.reader.views import book_view
 from fh.session.protocol import SessionError
-from fh.settings import Address, Secret
 from tests.support.books import private_feed
 
 PASSWORD = "hunter2 x"

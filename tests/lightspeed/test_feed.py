@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from fh import config as configs
+from fh.config import loader
 from fh.enums import Kind, State
 from fh.errors import ConfigError
 from fh.reader.views import book_view
@@ -103,13 +103,13 @@ def test_a_wrong_password_is_not_retried_and_is_shown_nowhere(configure, simulat
 )
 def test_a_setting_that_cannot_be_sent_is_named(configure, key, value):
     with pytest.raises(ConfigError, match=f"feeds.ecn.{key}") as refusal:
-        configs.load(configure(**{key: value}))
+        loader.load(configure(**{key: value}))
     assert "hunter2" not in str(refusal.value) and "\n" not in str(refusal.value)
 
 
 @pytest.mark.parametrize("line", [b"VI|demo|demo|1", b"SS|AAPL|NYSE", b"SS|AAPL|INET", b"iS|BATS", b"_h|1|1"])
 def test_the_simulator_of_the_example_config_objects_to_a_bad_request(line):
-    venue = LightspeedVenue(configs.load(Path(__file__).parents[2] / "configs" / "lightspeed.toml").feeds, Plan())
+    venue = LightspeedVenue(loader.load(Path(__file__).parents[2] / "configs" / "lightspeed.toml").feeds, Plan())
     ((address, engine),) = venue.engines.items()
     Client(engine).on_data(b"VI|demo|demo|1\nSS|AAPL|INET\n" + line + b"\n", 0)
     assert (address.host, len(venue.violations)) == ("127.0.0.1", 1)

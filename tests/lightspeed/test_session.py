@@ -5,8 +5,8 @@ import pytest
 from fh.enums import State
 from fh.lightspeed.session import LightspeedSession
 from fh.reader.feed import Feed
-from fh.retry.logins import Retry
 from fh.session.reconnecting import OPEN_SUBSCRIPTIONS
+from fh.session.retry.logins import Retry
 from tests.lightspeed.support import A, B, Dialogue, add, utc
 
 NOON = 43_200_000  # the dialogue's time, as a stamp

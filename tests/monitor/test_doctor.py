@@ -1,6 +1,6 @@
 import pytest
 
-from fh import config as configs
+from fh.config import loader
 from fh.monitor.doctor import CPU, Doctor
 from fh.monitor.host import HostFacts
 from tests.support.processes import SMALL, command
@@ -54,7 +54,7 @@ class FakeHost(HostFacts):
 @pytest.fixture
 def ailments(tmp_path, write_config):
     def ailments(facts, tables=TABLES):
-        findings = list(Doctor(FakeHost(tmp_path / "root", facts), configs.load(write_config(tables))).findings())
+        findings = list(Doctor(FakeHost(tmp_path / "root", facts), loader.load(write_config(tables))).findings())
         assert all(bool(finding.mend) == (finding.level != "ok") for finding in findings)
         return {f"{finding.level} {finding.subject}" for finding in findings if finding.level != "ok"}
 

@@ -151,7 +151,7 @@ def test_a_strategy_loads_no_venue_or_command_code():
     script = "import fh, sys; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     ours = {module.split(".")[1] for module in loaded if module.startswith("fh.")}
-    assert ours == {"reader", "enums", "errors", "layout", "options", "records", "units"}
+    assert ours == {"reader", "enums", "errors", "layout", "option_names", "records", "units"}
     assert not {"typer", "rich", "pyarrow", "google.protobuf"} & set(loaded)
 
 

@@ -11,13 +11,14 @@ import msgspec
 import typer
 
 import fh
-from fh import config, layout, records
+from fh import layout, records
 from fh.citrius.settings import BookServer, Channel, Wire
 from fh.cli import app
+from fh.config import loader
 from fh.monitor import metrics
 from fh.monitor.latency import Latencies
-from fh.playback.local import Replay
 from fh.reader.views import book_view
+from fh.tape.replay.market import Replay
 from ringbuf.layout import ENTRY, HEADER
 from tests.support.citrius import add, started
 
@@ -62,7 +63,7 @@ def surface():
     yield from attributes()
     yield from record_layouts()
     yield from commands(typer.main.get_command(app), "$ fh")
-    for name, table in (config.SOURCES | {"book_servers": BookServer, "lines": Channel, "wire": Wire}).items():
+    for name, table in (loader.SOURCES | {"book_servers": BookServer, "lines": Channel, "wire": Wire}).items():
         yield from (f"config {name}.{field.name}" for field in msgspec.structs.fields(table))
     rig = started()
     meter = Latencies(rig.feed)

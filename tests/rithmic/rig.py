@@ -9,19 +9,19 @@ from contextlib import ExitStack, suppress
 import numpy as np
 
 import fh
-from fh import config as configs
+from fh.config import loader
 from fh.enums import Kind
 from fh.reader.feed import Feed
 from fh.reader.report import feed_report
 from fh.reader.views import book_view, event_view
-from fh.retry.logins import LoginPolicy
-from fh.rithmic.framing import decode
-from fh.rithmic.live_bars import LiveBars
-from fh.rithmic.plant import CHORE_SECONDS
-from fh.rithmic.schema import pb
-from fh.rithmic.ticker import Ticker
+from fh.rithmic.connection.framing import decode
+from fh.rithmic.connection.plant import CHORE_SECONDS
+from fh.rithmic.connection.schema import pb
+from fh.rithmic.history.live_bars import LiveBars
+from fh.rithmic.ticker.session import Ticker
 from fh.session.lifecycle import Lifecycle
 from fh.session.loop import Loop
+from fh.session.retry.logins import LoginPolicy
 from fh.sim.check import differences
 from fh.sim.host import Host, free_address
 from fh.sim.rithmic.venue import RithmicVenue
@@ -55,7 +55,7 @@ def table(**keys):
 
 
 def settings_of(path):
-    return configs.load(path).feeds["cme"]
+    return loader.load(path).feeds["cme"]
 
 
 class TlsPeer(Peer):

@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 
 from fh.cli import app
 from fh.enums import Kind, Side
-from fh.rithmic.framing import decode
-from fh.rithmic.schema import TEMPLATES
+from fh.rithmic.connection.framing import decode
+from fh.rithmic.connection.schema import TEMPLATES
 from fh.sim.market import Action, ReferenceBook
 from fh.sim.rithmic import tape
 from tests.rithmic.rig import ES, settings_of, table

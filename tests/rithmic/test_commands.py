@@ -8,8 +8,7 @@ from typer.testing import CliRunner
 
 from fh.cli import app
 from fh.errors import Error
-from fh.rithmic import replay
-from fh.rithmic.schema import pb
+from fh.rithmic.connection.schema import pb
 from fh.rithmic.settings import BarSize
 from fh.sim.rithmic import tape
 from fh.sim.rithmic.replies import OK
@@ -148,7 +147,7 @@ def test_no_data_is_an_empty_file(download):
 
 
 def test_a_replay_with_no_answer_times_out(download, monkeypatch):
-    monkeypatch.setattr(replay, "PATIENCE", 0.1)
+    monkeypatch.setattr("fh.rithmic.history.download.PATIENCE", 0.1)
     with pytest.raises(Error, match=r"no answer within 0.2 s; try a narrower window"):
         download("1m", 60, refusals={202: ()})
 

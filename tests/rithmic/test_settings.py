@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
+from fh.config.settings import Address
 from fh.errors import ConfigError
-from fh.settings import Address
 from tests.rithmic.rig import settings_of, table
 
 

@@ -4,13 +4,13 @@ import logging
 
 import pytest
 
-from fh.retry.backoff import Schedule
-from fh.retry.window import RequestWindow
-from fh.rithmic.book import Book
-from fh.rithmic.framing import WebSocket
-from fh.rithmic.levels import LevelBook
-from fh.rithmic.orders import OrderBook
-from fh.rithmic.ticker import Ticker
+from fh.rithmic.connection.framing import WebSocket
+from fh.rithmic.ticker.book import Book
+from fh.rithmic.ticker.levels import LevelBook
+from fh.rithmic.ticker.orders import OrderBook
+from fh.rithmic.ticker.session import Ticker
+from fh.session.retry.backoff import Schedule
+from fh.session.retry.window import RequestWindow
 from tools.simulation import WrongBook
 from tools.simulation.rithmic import run
 

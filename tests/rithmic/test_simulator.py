@@ -1,6 +1,6 @@
 import pytest
 
-from fh.rithmic.schema import pb
+from fh.rithmic.connection.schema import pb
 from tests.rithmic.rig import CONTRACT
 
 

@@ -13,12 +13,12 @@ from contextlib import ExitStack
 import pytest
 import trustme
 
-from fh.retry.logins import LoginPolicy, Retry
+from fh.config.settings import Address
 from fh.session.connection import MAX_BEHIND_NS, READ_BYTES, Connection
 from fh.session.lifecycle import Lifecycle
 from fh.session.loop import Loop
 from fh.session.protocol import Endpoint, Session, SessionError
-from fh.settings import Address
+from fh.session.retry.logins import LoginPolicy, Retry
 from tests.support.processes import wait_until
 
 

@@ -1,9 +1,9 @@
 import pytest
 
+from fh.config.settings import Address, Secret
 from fh.lightspeed.settings import LightspeedFeed
 from fh.session.credentials import redact, reveal
 from fh.session.protocol import SessionError
-from fh.settings import Address, Secret
 
 
 def test_a_secret_is_hidden_whole_however_it_is_echoed():

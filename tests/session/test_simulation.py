@@ -5,10 +5,10 @@ import pytest
 from fh.bo.session import BoSession
 from fh.enums import Reason
 from fh.lightspeed.session import LightspeedSession
-from fh.retry.backoff import Schedule
-from fh.retry.logins import LoginPolicy
 from fh.session import reconnecting
 from fh.session.protocol import SessionError
+from fh.session.retry.backoff import Schedule
+from fh.session.retry.logins import LoginPolicy
 from tools.simulation import WrongBook, bo, lightspeed
 
 

@@ -13,12 +13,12 @@ import psutil
 import pytest
 
 from fh import State
-from fh.citrius import messages as m
-from fh.config import load
+from fh.citrius.wire import messages as m
+from fh.config.loader import load
+from fh.process.worker import Job
 from fh.sim.host import free_address
 from fh.supervisor import child as children
 from fh.supervisor.feed import FeedProcesses
-from fh.worker import Job
 from ringbuf.segment import Segment
 from tests.support.citrius import SOURCE, START, add, delete, describe
 from tests.support.processes import SMALL, background, command, namespaces_allowed, refusal, wait_until
@@ -188,7 +188,7 @@ def test_a_runnable_process_is_frozen_only_once_it_has_had_its_cpu_time(tended, 
 def test_a_worker_ends_quietly_when_the_supervisor_dies_with_messages_unread(write_config, name):
     settings = load(write_config(lines_feed("f", free_address()))).feeds["f"]
     ours, theirs = Pipe()
-    arguments = [sys.executable, "-m", "fh.worker", theirs.fileno()]
+    arguments = [sys.executable, "-m", "fh.process.worker", theirs.fileno()]
     with background(*arguments, pass_fds=[theirs.fileno()], stderr=subprocess.PIPE) as worker:
         theirs.send("unread")
         ours.send(Job(name, "f", "receiver", settings, os.getpid(), None))

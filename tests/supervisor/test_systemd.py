@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from fh import logs
+from fh.process import logs
 from fh.sim.host import free_address
 from tests.support.citrius import served_tables
 from tests.support.processes import require
@@ -73,7 +73,9 @@ def test_the_group_can_read_and_not_write_and_others_are_refused(write_config, r
 
 
 def test_journal_lines_have_a_priority_and_vendor_text_cannot_forge_one(tmp_path):
-    script = "import logging, fh.logs; fh.logs.configure('x'); logging.warning('said %s', 'a\\n<3>b\\x1b[2J')"
+    script = (
+        "import logging, fh.process.logs as logs; logs.configure('x'); logging.warning('said %s', 'a\\n<3>b\\x1b[2J')"
+    )
     with (tmp_path / "journal").open("w") as journal:
         status = os.fstat(journal.fileno())
         environment = os.environ | {"JOURNAL_STREAM": f"{status.st_dev}:{status.st_ino}"}

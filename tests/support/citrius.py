@@ -3,15 +3,15 @@
 import random
 
 import fh
-from fh.citrius import messages as m
-from fh.citrius import rpc
-from fh.citrius.engine import Engine
-from fh.citrius.link import MOVE_ON, REPLIES, REQUEST, Relay
-from fh.citrius.recovery import Recovery
+from fh.citrius.book_server.receiver_link import MOVE_ON, REPLIES, REQUEST, Relay
+from fh.citrius.multicast.engine import Engine
+from fh.citrius.recovery.requests import Recovery
 from fh.citrius.settings import BookServer, Channel, CitriusFeed
+from fh.citrius.wire import messages as m
+from fh.citrius.wire import rpc
+from fh.config.settings import Address, Secret
 from fh.reader.report import feed_report
 from fh.reader.views import book_view
-from fh.settings import Address, Secret
 from ringbuf.segment import Segment
 from tests.support.processes import SMALL
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import psutil
 
-from fh.capture.udp import read_datagrams
-from fh.citrius.interfaces import LinkChanges
-from fh.citrius.messages import pack_block
+from fh.citrius.multicast.interfaces import LinkChanges
+from fh.citrius.wire.messages import pack_block
 from fh.reader.views import image_view
+from fh.tape.capture.datagrams import read_datagrams
 from tests.support.citrius import SOURCE, START, describe, trade
 from tests.support.processes import Instance, wait_until
 

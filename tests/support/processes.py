@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import fh
-from fh import config as configs
+from fh.config import loader
 from fh.reader.report import market_report
 from fh.sim.check import differences
 from fh.sim.host import Host
@@ -82,7 +82,7 @@ class Instance:
     """`fh run`, with a reader attached."""
 
     def __init__(self, config, **options):
-        self.name = configs.load(config, check_secrets=False).name
+        self.name = loader.load(config, check_secrets=False).name
         self._log = config.with_suffix(".log")
         with self._log.open("a") as log:
             self.process = subprocess.Popen([*FH, "run", config], stderr=log, **options)
@@ -124,7 +124,7 @@ class Instance:
 
 class Simulator:
     def __init__(self, config, **plan):
-        self._host = Host(build_venues(configs.load(config), Plan(**plan)))
+        self._host = Host(build_venues(loader.load(config), Plan(**plan)))
         self._lock = threading.Lock()
         self._waiting = 0
         self._stopping = False

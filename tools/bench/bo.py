@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from fh.bo import wire
 from fh.bo.session import BoSession
 from fh.bo.settings import BoFeed
+from fh.config.settings import Address, Secret
 from fh.reader.feed import Feed
 from fh.reader.views import book_view
 from fh.session.protocol import SessionError
-from fh.settings import Address, Secret
 from ringbuf.segment import Segment
 from tools.bench.measure import VECTORS, WRITER_CPU, Figure, check, medians, pinned
 

@@ -6,9 +6,9 @@ import time
 from collections.abc import Iterator
 
 from fh import Feed, State
-from fh.citrius import messages as m
+from fh.citrius.wire import messages as m
+from fh.config.settings import Address
 from fh.reader.report import feed_report
-from fh.settings import Address
 from fh.sim.host import free_address
 from tools.bench.measure import READER_CPU, WRITER_CPU, Figure, check, pinned
 from tools.bench.packing import SOURCE

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fh.capture.udp import read_datagrams
 from fh.reader.views import book_view
+from fh.tape.capture.datagrams import read_datagrams
 from tools.bench.measure import VECTORS, WRITER_CPU, Figure, check, medians, pinned
 from tools.bench.native import library
 from tools.bench.packing import Datagrams

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fh import Feed, Kind, Side, State
-from fh.citrius import messages as m
-from fh.citrius.fields import Fields
+from fh.citrius.wire import messages as m
+from fh.citrius.wire.fields import Fields
 from tools.bench import packing
 from tools.bench.measure import check
 from tools.bench.native import library

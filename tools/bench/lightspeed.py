@@ -5,11 +5,11 @@ import json
 import time
 from collections.abc import Iterator
 
+from fh.config.settings import Address, Secret
 from fh.lightspeed.session import LightspeedSession
 from fh.lightspeed.settings import LightspeedFeed
 from fh.reader.feed import Feed
 from fh.reader.views import book_view
-from fh.settings import Address, Secret
 from ringbuf.segment import Segment
 from tools.bench.bo import READ_BYTES
 from tools.bench.measure import VECTORS, WRITER_CPU, Figure, check, medians, pinned

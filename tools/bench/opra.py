@@ -9,8 +9,8 @@ import numpy as np
 import psutil
 
 from fh import Feed, State
-from fh.citrius import messages as m
-from fh.citrius import rpc
+from fh.citrius.wire import messages as m
+from fh.citrius.wire import rpc
 from fh.reader.report import feed_report
 from tools.bench import packing
 from tools.bench.flow import book_ids

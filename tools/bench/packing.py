@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from fh.citrius import messages as m
-from fh.citrius.fields import PRICE, Fields, Message
+from fh.citrius.wire import messages as m
+from fh.citrius.wire.fields import PRICE, Fields, Message
 
 SOURCE = 14_400_000
 SENT = 1_797_613_200 * 10**9

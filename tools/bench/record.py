@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fh.reader.report import feed_report
-from fh.record.files import find_parts
 from fh.sim.host import free_address
+from fh.tape.recording.files import find_parts
 from tools.bench.flow import Flow
 from tools.bench.measure import READER_CPU, WRITER_CPU, Figure, check, pinned
 from tools.bench.rigs import NAME, connected, handler, lab_feed, send, wait_for

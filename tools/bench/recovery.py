@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from fh import State
-from fh.citrius import messages as m
-from fh.citrius import rpc
+from fh.citrius.wire import messages as m
+from fh.citrius.wire import rpc
 from fh.reader.report import feed_report
 from tools.bench.flow import Flow
 from tools.bench.measure import READER_CPU, WRITER_CPU, Figure, check, pinned

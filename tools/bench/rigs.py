@@ -11,10 +11,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 import fh
-from fh.citrius.engine import Engine
+from fh.citrius.multicast.engine import Engine
 from fh.citrius.settings import Channel, CitriusFeed
+from fh.config.settings import Address
 from fh.layout import FORMAT_VERSION
-from fh.settings import Address
 from ringbuf import segment as segments
 from ringbuf.segment import Segment
 from tools.bench.measure import check

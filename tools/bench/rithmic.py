@@ -10,14 +10,14 @@ from multiprocessing.connection import Connection
 import async_rithmic
 from websockets.frames import Frame, Opcode
 
+from fh.config.settings import Secret
 from fh.enums import Kind, State
 from fh.reader.feed import Feed
-from fh.rithmic.framing import encode
-from fh.rithmic.schema import Message, pb
+from fh.rithmic.connection.framing import encode
+from fh.rithmic.connection.schema import Message, pb
 from fh.rithmic.settings import RithmicFeed
-from fh.rithmic.ticker import Ticker
+from fh.rithmic.ticker.session import Ticker
 from fh.session.loop import Loop
-from fh.settings import Secret
 from fh.sim.check import image_matches
 from fh.sim.host import Host, free_address
 from fh.sim.market import Expected

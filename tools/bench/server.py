@@ -7,8 +7,8 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from fh.citrius import rpc
-from fh.settings import Address
+from fh.citrius.wire import rpc
+from fh.config.settings import Address
 from fh.sim.host import free_address
 from tools.bench import packing
 from tools.bench.flow import book_ids

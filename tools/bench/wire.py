@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 import fh
-from fh.citrius import messages as m
+from fh.citrius.wire import messages as m
 from fh.layout import feed_layout
 from fh.monitor.plot import plot_percentiles
 from fh.reader.report import market_report

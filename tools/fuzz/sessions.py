@@ -8,11 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import fh
-from fh import config as configs
-from fh.retry.logins import Retry
+from fh.config import loader
+from fh.config.settings import Address
 from fh.session.feed import FeedSession
 from fh.session.protocol import SessionError
-from fh.settings import Address
+from fh.session.retry.logins import Retry
 from fh.sim.check import differences
 from fh.sim.vendors import VENUES
 from fh.sim.venue import Peer, Plan
@@ -32,7 +32,7 @@ class Wired:
                 'name = "x"', VENUES[source].demo_config(lambda: Address("127.0.0.1", next(ports))), sep="\n", file=file
             )
             file.flush()
-            ((self.name, settings),) = configs.load(Path(file.name)).feeds.items()
+            ((self.name, settings),) = loader.load(Path(file.name)).feeds.items()
         settings = type(settings)(
             **{key: getattr(settings, key) for key in settings.__struct_fields__} | SMALL | changes
         )

@@ -14,16 +14,16 @@ import zstandard
 
 import fh
 from fh.bo.session import BoSession
-from fh.capture.udp import read_datagrams
-from fh.citrius import messages as m
-from fh.citrius import rpc
-from fh.citrius.replay import decode_capture
+from fh.citrius.wire import messages as m
+from fh.citrius.wire import rpc
 from fh.layout import FORMAT_VERSION
 from fh.lightspeed.session import LightspeedSession
 from fh.reader.report import feed_report
-from fh.rithmic.ticker import Ticker
+from fh.rithmic.ticker.session import Ticker
 from fh.session.protocol import SessionError
 from fh.sim.citrius.listings import new_listing
+from fh.tape.capture.datagrams import read_datagrams
+from fh.tape.replay.capture import decode_capture
 from ringbuf import segment as segments
 from ringbuf.segment import Segment, SegmentError
 from tests.support import captures

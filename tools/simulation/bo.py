@@ -15,10 +15,10 @@ from fh.bo import wire
 from fh.bo.session import BoSession
 from fh.bo.settings import BoFeed
 from fh.book.publisher import Publisher
+from fh.config.settings import Address, Secret
 from fh.enums import Reason
-from fh.settings import Address, Secret
-from fh.sim.bo import ALWAYS_LISTED, BoManners, BoVenue
-from fh.sim.bo_listing import Listing
+from fh.sim.bo.listing import Listing
+from fh.sim.bo.venue import ALWAYS_LISTED, BoManners, BoVenue
 from tools.simulation.reconnecting import ReconnectingSimulation, choose_capacities, choose_pace, choose_plan
 from tools.simulation.sessions import FEED
 

@@ -18,17 +18,17 @@ from typing import get_args
 import numpy as np
 from msgspec.structs import replace
 
-from fh.citrius.engine import Engine
-from fh.citrius.link import Relay
-from fh.citrius.recovery import Recovery
+from fh.citrius.book_server.receiver_link import Relay
+from fh.citrius.multicast.engine import Engine
+from fh.citrius.recovery.requests import Recovery
 from fh.citrius.settings import BookServer, Channel, CitriusFeed, Format, Wire
+from fh.config.settings import Address, Secret
 from fh.enums import Kind, Reason, Side, State
-from fh.options import spellings
+from fh.option_names import spellings
 from fh.reader.feed import Feed
 from fh.reader.report import feed_report
-from fh.retry.logins import LoginPolicy
 from fh.session.lifecycle import Lifecycle
-from fh.settings import Address, Secret
+from fh.session.retry.logins import LoginPolicy
 from fh.sim.check import differences, image_matches
 from fh.sim.citrius.channel import SimChannel
 from fh.sim.citrius.listings import Listing

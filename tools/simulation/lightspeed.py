@@ -10,10 +10,10 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from fh.book.publisher import Publisher
+from fh.config.settings import Address, Secret
 from fh.enums import Reason
 from fh.lightspeed.session import LightspeedSession
 from fh.lightspeed.settings import LightspeedFeed
-from fh.settings import Address, Secret
 from fh.sim.lightspeed import LightspeedVenue, Listing
 from fh.sim.pacing import Manners
 from tools.simulation.reconnecting import ReconnectingSimulation, choose_capacities, choose_pace, choose_plan

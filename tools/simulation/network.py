@@ -4,10 +4,10 @@ import random
 from collections import deque
 from collections.abc import Callable, Mapping
 
+from fh.config.settings import Address
 from fh.session.connection import READ_BYTES
 from fh.session.lifecycle import Lifecycle
 from fh.session.protocol import SessionError
-from fh.settings import Address
 from fh.sim.venue import Peer
 
 

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from fh.book.publisher import Publisher
+from fh.config.settings import Secret
 from fh.enums import Reason
-from fh.rithmic.live_bars import LiveBars
+from fh.rithmic.history.live_bars import LiveBars
 from fh.rithmic.settings import RithmicFeed
-from fh.rithmic.ticker import Ticker
+from fh.rithmic.ticker.session import Ticker
 from fh.session.protocol import Session
-from fh.settings import Secret
 from fh.sim.check import differences
 from fh.sim.rithmic.contract import SimContract
 from fh.sim.rithmic.replies import Quirks

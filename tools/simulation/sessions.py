@@ -16,14 +16,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from fh.book.publisher import Publisher
+from fh.config.settings import FeedSettings
 from fh.enums import Kind, Reason, State
 from fh.reader.feed import Feed
 from fh.reader.views import levels
-from fh.retry.logins import LoginPolicy
 from fh.session.feed import FeedSession
 from fh.session.lifecycle import Lifecycle
 from fh.session.protocol import Session
-from fh.settings import FeedSettings
+from fh.session.retry.logins import LoginPolicy
 from fh.sim.check import differences
 from fh.sim.market import Expected, Level
 from fh.sim.venue import Venue

@@ -5,11 +5,11 @@ import random
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from fh.citrius import messages as m
 from fh.citrius.settings import Channel, CitriusFeed
+from fh.citrius.wire import messages as m
+from fh.config.settings import Address
 from fh.enums import GapOrigin, SystemEvent
-from fh.options import root_of
-from fh.settings import Address
+from fh.option_names import root_of
 from fh.sim.citrius.listings import DepthListing, Fields, Listing, new_listing
 from fh.sim.citrius.manners import Manners, spell
 

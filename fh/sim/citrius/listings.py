@@ -4,7 +4,7 @@ import random
 from decimal import Decimal
 from typing import Any
 
-from fh.citrius import messages as m
+from fh.citrius.wire import messages as m
 from fh.enums import Kind, Participant, QuoteCondition, Side, TradingStatus, VolumeUpdate
 from fh.sim.citrius.manners import POLITE, Manners
 from fh.sim.market import CENT, Action, Expected, Level, Order, OrderFlow

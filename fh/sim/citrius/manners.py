@@ -4,7 +4,7 @@ import random
 from dataclasses import dataclass
 from typing import Self
 
-from fh.options import spellings
+from fh.option_names import spellings
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ import socket
 import struct
 from collections.abc import Iterator
 
-from fh.citrius import rpc
-from fh.citrius.fields import HEADER, Message
-from fh.citrius.rpc import ErrorCode
 from fh.citrius.settings import BookServer
-from fh.options import root_of
-from fh.settings import Address
+from fh.citrius.wire import rpc
+from fh.citrius.wire.fields import HEADER, Message
+from fh.citrius.wire.rpc import ErrorCode
+from fh.config.settings import Address
+from fh.option_names import root_of
 from fh.sim.citrius.channel import SimChannel, Snapshot
 from fh.sim.citrius.listings import Fields
 from fh.sim.citrius.manners import Manners, spell

@@ -5,8 +5,8 @@ from functools import partial
 from typing import ClassVar
 
 from fh.citrius.settings import BookServer, Channel, CitriusFeed
+from fh.config.settings import Address
 from fh.errors import Error
-from fh.settings import Address
 from fh.sim.citrius.channel import SimChannel
 from fh.sim.citrius.manners import POLITE, Manners
 from fh.sim.citrius.server import BookServerPeer, BookService

@@ -6,10 +6,10 @@ from typing import Any
 
 from websockets.server import ServerProtocol
 
-from fh.rithmic.framing import MUTE, WebSocket, encode
-from fh.rithmic.schema import TEMPLATES, Message
+from fh.config.settings import Address
+from fh.rithmic.connection.framing import MUTE, WebSocket, encode
+from fh.rithmic.connection.schema import TEMPLATES, Message
 from fh.rithmic.settings import RithmicFeed
-from fh.settings import Address
 from fh.sim.rithmic.contract import SimContract
 from fh.sim.rithmic.replies import NO_DATA, OK, Quirks
 from fh.sim.venue import Peer

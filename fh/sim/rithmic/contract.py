@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fh.enums import Kind, Side
-from fh.rithmic.schema import Message, pb
+from fh.rithmic.connection.schema import Message, pb
 from fh.sim.market import CENT, Action, Expected, Level, OrderFlow
 from fh.sim.rithmic.replies import Quirks
 

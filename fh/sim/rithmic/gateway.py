@@ -3,10 +3,10 @@
 import random
 from collections.abc import Callable, Iterable, Iterator
 
+from fh.config.settings import Address
 from fh.enums import Kind, Side
-from fh.rithmic.schema import pb
+from fh.rithmic.connection.schema import pb
 from fh.rithmic.settings import FRONT, UNDERLYING, RithmicFeed, Symbol
-from fh.settings import Address
 from fh.sim.market import Action
 from fh.sim.rithmic.client import GatewayState
 from fh.sim.rithmic.contract import BY_ORDER, UPDATES, Push, SimContract

@@ -8,8 +8,8 @@ from itertools import islice
 from typing import Any
 
 from fh.enums import BarUnit
-from fh.rithmic.bars import BAR_TYPES
-from fh.rithmic.schema import TEMPLATES, Message, pb
+from fh.rithmic.connection.schema import TEMPLATES, Message, pb
+from fh.rithmic.history.bars import BAR_TYPES
 from fh.rithmic.settings import BarSize
 from fh.sim.rithmic import tape
 from fh.sim.rithmic.client import Client

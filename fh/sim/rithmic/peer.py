@@ -8,9 +8,9 @@ from websockets.http11 import Request
 from websockets.protocol import State
 from websockets.server import ServerProtocol
 
-from fh.rithmic.framing import Malformed, decode
-from fh.rithmic.schema import Message, pb
-from fh.settings import Address
+from fh.config.settings import Address
+from fh.rithmic.connection.framing import Malformed, decode
+from fh.rithmic.connection.schema import Message, pb
 from fh.sim.rithmic.client import Client, GatewayState
 from fh.sim.rithmic.history import HistoryPlant
 from fh.sim.rithmic.replies import NO_DATA, OK, Violation, need

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from fh.rithmic.schema import Message
+from fh.rithmic.connection.schema import Message
 
 OK = ("0",)
 NO_DATA = ("7", "no data")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from fh.enums import BarUnit
-from fh.rithmic.bars import to_index
+from fh.rithmic.history.bars import to_index
 from fh.rithmic.settings import BarSize
 
 UNIT_SECONDS = {BarUnit.SECOND: 1, BarUnit.MINUTE: 60, BarUnit.DAY: 86_400, BarUnit.WEEK: 7 * 86_400}

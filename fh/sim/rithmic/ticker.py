@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from fh.rithmic.schema import Message, pb
+from fh.rithmic.connection.schema import Message, pb
 from fh.sim.rithmic.client import Client
 from fh.sim.rithmic.contract import BOOK_BITS, BY_ORDER, TICK, SimContract, wire_price
 from fh.sim.rithmic.replies import NO_DATA, OK, UNKNOWN_SYMBOL, Violation, need

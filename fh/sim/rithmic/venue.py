@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
+from fh.config.settings import Address
 from fh.errors import Error
 from fh.rithmic.settings import RithmicFeed
-from fh.settings import Address
 from fh.sim.market import Expected
 from fh.sim.venue import Peer, Plan, Venue
 

@@ -1,0 +1,327 @@
+"""Merges a channel's two lines into one stream, in which each message comes once and in order.
+
+The first copy of a message wins, and is delivered at once if it is the next. Blocks behind a hole are held
+until either line fills it, or until time or room runs out and it is declared a gap.
+
+A damaged header must not cost what the other line can supply. So a far jump or a new source is believed only
+when a second datagram agrees; while one stands alone and unrefuted, the channel is not `flowing`. A near jump is
+refuted if the same message comes under another number, or if the stream was still short of it at a later time.
+"""
+
+from cython import address, bint, cast, declare, pointer
+from cython.cimports.fh import native_records as r
+from cython.cimports.fh.book.delay import DelayMonitor
+from cython.cimports.fh.citrius.multicast.arbiter import FAR, IDLE_NS, REWIND_BLOCKS, SECOND
+from cython.cimports.fh.citrius.multicast.line_stats import LinePair
+from cython.cimports.fh.citrius.multicast.reorder_buffer import Held, Hold
+from cython.cimports.fh.citrius.multicast.router import Router
+from cython.cimports.fh.citrius.wire import layout as wire
+from cython.cimports.fh.citrius.wire.decoder import MISNUMBERED, SOUND
+from cython.cimports.fh.citrius.wire.layout import fingerprint, is_heartbeat, is_start, past
+from cython.cimports.fh.native_records import ChannelCounters
+from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.ringbuf.native import Bytes, address_of, big32, big64
+
+from fh.citrius.settings import CitriusFeed
+
+
+class Arbiter:
+    def __init__(self, settings: CitriusFeed, router: Router, channel: int, hold_bytes: int) -> None:
+        segment = router.publisher.segment
+        self.router = router
+        self.channel = channel
+        self.hold = Hold(hold_bytes)
+        self.lines = LinePair(router.publisher, channel)
+        self.line_counters = self.lines.counters
+        self.stream = router.tracker.streams + self.channel
+        self.counters = cast(pointer[ChannelCounters], address_of(segment.region("channels")[channel:]))
+        self.counters.flowing, self.counters.reason, self.counters.delay_ms = False, r.REASON_STARTING, 0
+        self.delay = DelayMonitor(settings.max_delay)
+        self.blind = [r.REASON_NONE, r.REASON_NONE]
+        self.timeout = round(settings.gap_timeout * 1e9)
+        self.silence = round(settings.silence_timeout * 1e9)
+        self.minds_silence = True
+        self.heartbeat_is_last = settings.wire.heartbeat_number == "last"
+        self.source = self.claimant = -1
+        self.claimed_at = self.heard_at = self.day_began = self.heard_sent = self.advanced_at = self.opened_at = 0
+        self.witnesses = self.behind = self.last_number_signs = self.sampled_at = self.advanced_sent = 0
+        self.joined = False
+
+    def receive(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
+        counters = self.line_counters + line
+        self.lines.heard(line, size, ts)
+        if size < wire.BLOCK_HEADER or block[0] != wire.VERSION or block[wire.AT_TRANSMISSION] > wire.UNSEQUENCED:
+            counters.malformed += 1
+            return
+        if big32(block + wire.AT_SOURCE) != self.source:
+            if self.router.decoder.check(block, size) not in (SOUND, MISNUMBERED):
+                counters.malformed += 1
+                return
+            if not self._takes_over(line, block, size, ts):
+                counters.foreign += 1
+                return
+            self._adopt(block, ts)
+        self.heard_at, self.heard_sent = ts, big64(block + wire.AT_SENT)
+        self.witnesses += 1 + is_start(block, size)
+        if is_heartbeat(block, size):
+            self._heartbeat(line, block, size, ts)
+            return
+        if block[wire.AT_TRANSMISSION] == wire.UNSEQUENCED:
+            if self._is_sound(line, block, size, ts) and self.joined:
+                self.router.deliver_unsequenced(self.channel, block, ts)
+            return
+
+        seq = big64(block + wire.AT_SEQ)
+        count: int64_t = block[wire.AT_COUNT]
+        is_original: bint = block[wire.AT_TRANSMISSION] == wire.ORIGINAL
+        counters.retransmissions += not is_original
+        if self.stream.delivered and self._offset(seq + count) <= 0:
+            if not (is_original and self._has_rewound(block, size)):
+                if is_original:
+                    self.lines.saw(line, seq, count, 0, ts)
+                counters.duplicates += 1
+                return
+            self._adopt(block, ts)
+        if not self._is_sound(line, block, size, ts):
+            if is_original and self.joined:
+                self._wait(line, seq + 1, block, 0, ts)
+            return
+        if not self.stream.delivered and is_start(block, size) and (is_original or self.hold.count):
+            self._join(seq, ts)
+        follows_on: bint = seq == self.lines.expected[line] or not is_original
+        if self.joined and self._offset(seq) <= 0 and follows_on:
+            self._deliver(line, block, ts)
+            if self.hold.count or self.stream.doubt or self.stream.ended:
+                self.hold.mark_copies(block)
+                self._release(ts)
+        elif is_original or (self.hold.count and past(self.hold.blocks[self.hold.count - 1].seq, seq) > 0):
+            self._wait(line, seq, block, size, ts)
+        if is_original and self.joined:
+            has_pair: bint = self.line_counters[1].address[0]
+            self.lines.saw(line, seq, count, fingerprint(block + wire.BLOCK_HEADER) if has_pair else 0, ts)
+
+    def tick(self, now: int64_t) -> None:
+        """Every datagram that the kernel stamped before `now` must have been received."""
+        while self.hold.count and not -SECOND < now - self.opened_at < self.timeout:  # the clock may step back
+            first = self.hold.blocks
+            is_unrefuted: bint = self._is_wild() and self.advanced_at < first.arrived - self.timeout
+            if is_unrefuted or (self._is_contested(first) and not self._is_refuted(first)):
+                self._set_doubt(r.REASON_SEQUENCE_IN_DOUBT, now)
+                self.opened_at = now
+            else:
+                self.give_up(now)
+        if self.claimed_at and now - self.claimed_at >= self.timeout:
+            if self.advanced_at < self.claimed_at - self.timeout:
+                self._set_doubt(r.REASON_SEQUENCE_IN_DOUBT, now)
+            self.claimed_at = 0
+        if self.minds_silence and self.heard_at and now - self.heard_at > self.silence:
+            self._set_doubt(self._lasting_doubt(now) or r.REASON_SILENT, now)
+        self._watch_delay(now)
+
+    def give_up(self, now: int64_t) -> None:
+        """Stop waiting for the first hole."""
+        first = self.hold.blocks
+        if not self.joined:
+            self._join(first.seq, now)
+        elif self._is_wild() or self._is_refuted(first) or self._is_contested(first):
+            self.lines.unsee(first)
+            self.hold.drop(1)
+            self.opened_at = first.arrived
+            return
+        else:
+            self.counters.gaps += 1
+            self.counters.messages_lost += self._offset(first.seq)
+            self.router.skip(self.channel, first.seq, now)
+        self._release(now)
+
+    def set_blind(self, line: uint8_t, reason: uint8_t, now: int64_t) -> None:
+        """Say why a line may have missed the latest messages, or that it has been heard since."""
+        had_doubt: uint8_t = self._lasting_doubt(now)
+        self.blind[line] = reason
+        doubt = self._lasting_doubt(now)
+        if doubt or (had_doubt == self.stream.doubt and self.joined and not self.hold.count):
+            self._set_doubt(doubt, now)
+
+    def _set_doubt(self, reason: uint8_t, now: int64_t) -> None:
+        if self.stream.doubt != reason:
+            self.stream.doubt = self.counters.reason = reason
+            self.stream.flowing = self.counters.flowing = reason == r.REASON_NONE
+            self.router.refresh(self.channel, now)
+
+    def _lasting_doubt(self, now: int64_t) -> uint8_t:
+        """What a message in its right place does not clear."""
+        self.stream.ended &= self.stream.end == self.stream.last
+        if self.stream.ended:
+            return r.REASON_SOURCE_ENDED
+        for line in range(2):
+            if self.blind[line] and (self.blind[1 - line] or self.lines.is_absent(1 - line)):
+                return self.blind[line]
+        return r.REASON_DELAYED if self.delay.has_fallen_behind(now) else r.REASON_NONE
+
+    def _watch_delay(self, now: int64_t) -> None:
+        if self.advanced_at != self.sampled_at:
+            self.sampled_at = self.advanced_at
+            self.delay.sample(self.advanced_at - self.advanced_sent, now)
+        self.counters.delay_ms = self.delay.delay_ms(now)
+        is_behind: bint = self.delay.has_fallen_behind(now)
+        if self.stream.doubt == (r.REASON_NONE if is_behind else r.REASON_DELAYED):
+            self._set_doubt(self._lasting_doubt(now), now)
+
+    def _offset(self, seq: uint64_t) -> int64_t:
+        """How far past the next message to deliver."""
+        return past(seq, self.stream.last + 1)
+
+    def _is_wild(self) -> bint:
+        return self.joined and self._offset(self.hold.blocks[0].seq) > FAR and not self.hold.is_corroborated(FAR)
+
+    def _is_sound(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> bint:
+        verdict = self.router.decoder.check(block, size)
+        if verdict == SOUND:
+            return True
+        self.line_counters[line].malformed += 1
+        if verdict == MISNUMBERED:
+            feed = self.router.publisher.counters
+            feed.wrong_numbering += 1
+            if not self.stream.misnumbered:
+                self.stream.misnumbered = True
+                self.router.refresh(self.channel, ts)
+        return False
+
+    # Sources
+
+    def _takes_over(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> bint:
+        source: int64_t = big32(block + wire.AT_SOURCE)
+        if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
+            return False
+        if self.witnesses < 2 or ts - self.heard_at > self.silence:
+            return True
+        sent: int64_t = big64(block + wire.AT_SENT)
+        if sent < self.day_began:
+            return False  # a straggler from yesterday, however large its identifier
+        # The identifier is a time of day, so tomorrow's may be the smaller.
+        later_by = past(sent, self.heard_sent)
+        is_later: bint = later_by > (0 if is_start(block, size) else self.silence)
+        if source < self.source and not self.stream.ended and not is_later:
+            return False
+        other_is_silent: bint = ts - cast(int64_t, self.line_counters[1 - line].ts_last) > self.silence
+        if is_start(block, size) or source == self.claimant or other_is_silent:
+            return True
+        self.claimant, self.claimed_at = source, ts
+        return False
+
+    def _has_rewound(self, block: Bytes, size: int64_t) -> bint:
+        """Whether old numbers keep coming on new blocks: then it is our place in the stream that is wrong."""
+        # With nothing lost since the start, our place is right, unless this is another day with the same identifier.
+        margin: int64_t = self.silence if self.stream.intact else SECOND
+        if self.stream.sent == 0 or past(big64(block + wire.AT_SENT), self.stream.sent) < margin:
+            return False
+        self.behind += REWIND_BLOCKS // 2 if is_start(block, size) else 1
+        return self.behind >= REWIND_BLOCKS
+
+    def _adopt(self, block: Bytes, ts: int64_t) -> None:
+        source: uint32_t = big32(block + wire.AT_SOURCE)
+        if source < self.source and self.witnesses >= 2:
+            self.day_began = big64(block + wire.AT_SENT)
+        is_first: bint = self.source < 0
+        if source != self.source:
+            self.witnesses = 0
+        self.source = self.counters.source_id = source
+        self.counters.source_changes += not is_first
+        self.claimant = -1
+        self.claimed_at = self.behind = self.advanced_sent = 0
+        self.joined = self.stream.flowing = self.counters.flowing = False
+        self.stream.doubt = self.counters.reason = r.REASON_STARTING if is_first else r.REASON_NEW_SOURCE
+        self.hold.drop(self.hold.count)
+        self.router.change_source(self.channel, block, is_first, ts)
+
+    # Order
+
+    def _heartbeat(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
+        self.line_counters[line].heartbeats += 1
+        seq: uint64_t = big64(block + wire.AT_SEQ) + self.heartbeat_is_last
+        if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
+            return
+        if self.joined and self._offset(seq) < -1:
+            return
+        if self.joined and self._offset(seq) <= 0:
+            is_idle: bint = self.stream.delivered and self.heard_sent - self.stream.sent > IDLE_NS
+            if is_idle and self._offset(seq) == -1 and self.lines.expected[line] == seq + 1:
+                self.last_number_signs += 1  # it holds the number of the last message, and not of the next
+                self.heartbeat_is_last |= self.last_number_signs > 1 or self.lines.is_absent(1 - line)
+            elif self._offset(seq) == 0:
+                self.advanced_sent = self.heard_sent + 1
+            self.advanced_at = ts
+            self._release(ts)
+        else:
+            self._wait(line, seq, block, 0, ts)
+        if self.joined:
+            self.lines.saw(line, seq, 0, 0, ts)
+
+    def _join(self, seq: uint64_t, ts: int64_t) -> None:
+        if not self.joined or self._offset(seq):
+            self.joined = True
+            self.counters.next_seq = seq
+            self.lines.start_at(seq)
+            self.router.join(self.channel, seq, ts)
+
+    def _wait(self, line: uint8_t, seq: uint64_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
+        """Hold a block, or with no `size` a marker."""
+        while self.hold.count and not self.hold.has_room(size):
+            self.give_up(ts)
+        held = declare(Held)
+        held.seq, held.arrived, held.size, held.line = seq, ts, size, line
+        held.count = block[wire.AT_COUNT] if size else 0
+        held.sent, held.own_seq = big64(block + wire.AT_SENT), self.lines.expected[line]
+        held.first = fingerprint(block + wire.BLOCK_HEADER) if size else 0
+        held.jumped = self.joined and block[wire.AT_TRANSMISSION] != wire.RETRANSMISSION and seq != held.own_seq
+        held.seen_twice = held.vouched = held.unseen = held.is_copy = False
+        if held.jumped and size:
+            self.lines.compare(address(held), self.stream.last)
+        if self.hold.count == 0:
+            self.opened_at = ts
+        if size and self.joined and self._offset(seq) <= 0:
+            self.hold.mark_copies(block)
+        if not self.hold.add(address(held), block):
+            self.line_counters[line].duplicates += size != 0
+        if self.joined and self._offset(self.hold.blocks[0].seq) <= 0:
+            self._release(ts)
+
+    def _stands_alone(self, held: pointer[Held]) -> bint:
+        """Whether it did not follow on from its own line, and nothing since has borne its number out."""
+        return held.jumped and not held.seen_twice and not self.hold.is_followed(held)
+
+    def _is_contested(self, held: pointer[Held]) -> bint:
+        """Whether it may be an old block under a new number, and so must not be delivered yet."""
+        may_be_old: bint = held.unseen and not held.vouched and held.sent <= self.stream.sent
+        is_needed: bint = self._offset(held.seq + held.count) > 0
+        return (held.is_copy or may_be_old) and is_needed and self._stands_alone(held)
+
+    def _is_refuted(self, held: pointer[Held]) -> bint:
+        return self._stands_alone(held) and (held.is_copy or (self.advanced_sent > held.sent and not held.vouched))
+
+    def _deliver(self, line: uint8_t, block: Bytes, ts: int64_t) -> None:
+        skip: int64_t = -self._offset(big64(block + wire.AT_SEQ))
+        if not 0 <= skip < block[wire.AT_COUNT]:
+            self.line_counters[line].duplicates += 1
+            return
+        self.router.deliver(self.channel, block, skip, ts)
+        self.line_counters[line].wins += block[wire.AT_COUNT] - skip
+        self.counters.next_seq = self.stream.last + 1
+        self.advanced_at, self.advanced_sent = self.heard_at, self.stream.sent
+        self.behind = 0
+
+    def _release(self, now: int64_t) -> None:
+        """Deliver what no longer waits for anything."""
+        count: int64_t = 0
+        while count < self.hold.count and self._offset(self.hold.blocks[count].seq) <= 0:
+            held = self.hold.blocks + count
+            if self._is_contested(held):
+                break
+            if held.size:
+                self._deliver(held.line, self.hold.bytes_of(held), held.arrived)
+            count += 1
+        self.hold.drop(count)
+        if count and self.hold.count:
+            self.opened_at = self.hold.blocks[0].arrived
+        self.counters.next_seq = self.stream.last + 1
+        self._set_doubt(self._lasting_doubt(now), now)

@@ -1,0 +1,68 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+from posix.time cimport timespec
+
+from fh.book.publisher cimport Publisher
+from fh.citrius.multicast.linux cimport epoll_event, mmsghdr
+from fh.citrius.books.book_sync cimport Tracker
+from fh.native_records cimport LineCounters
+
+ctypedef struct Line:
+    void* arbiter
+    LineCounters* counters
+    int fd
+    uint32_t drops
+    uint32_t drops_passed  # how many of them came before the last datagram that was read
+    int64_t unread_from  # if its last read left datagrams behind, the time of the last one taken; else 0
+    int64_t down_at  # when its link went down, until it is heard again; else 0
+    uint8_t blind  # the Reason why it may be missing the latest messages
+    uint8_t side
+    bint is_busy  # its last read found something
+    bint had_burst  # since its drops were last counted
+
+cdef enum:
+    BATCH = 32
+    DATAGRAM_BYTES = 65536 + 1600  # any datagram fits, and the buffers do not share cache sets
+    CONTROL_BYTES = 128
+    MAX_READY = 520
+    CONTROL = 1 << 20  # in place of a line's index
+    MAX_DIRECT_LINES = 4  # with more, asking epoll which to read is faster than trying each
+    TICK_NS = 1_000_000
+    MAX_LEAD_NS = 200_000
+    MAX_BEHIND_NS = 100_000_000
+    MAX_NIC_LEAD_NS = 10_000_000
+
+cdef inline int64_t nanoseconds(timespec* stamp) noexcept nogil:
+    return stamp.tv_sec * 1_000_000_000 + stamp.tv_nsec
+
+cpdef int64_t choose_stamp(int64_t kernel, int64_t nic) noexcept nogil
+
+@cython.final
+cdef class Receiver:
+    cdef list owned
+    cdef object engine
+    cdef object epoll
+    cdef Publisher publisher
+    cdef Tracker tracker
+    cdef Line* lines
+    cdef mmsghdr* headers
+    cdef epoll_event* ready
+    cdef int epoll_fd
+    cdef int64_t count
+    cdef bint spin
+    cdef bint direct
+    cdef bint has_control
+    cdef bint has_hole
+    cdef int64_t horizon
+    cdef int64_t ticked_at
+    cdef int64_t beaten_at
+    cdef int64_t turn
+
+    cdef uint8_t* _allocate(self, int64_t size) except NULL
+    cdef void _watch(self, int fd, uint32_t tag) except *
+    cdef void _loop(self, int64_t timeout) noexcept nogil
+    cdef int64_t _poll(self, int64_t now, int wait_ms, bint with_epoll) noexcept nogil
+    cdef inline int64_t _read(self, Line* line, int64_t now) noexcept nogil
+    cdef void _tick(self) noexcept nogil
+    cdef void _count_drops(self, Line* line) noexcept nogil
+    cdef void _review(self, Line* line) noexcept nogil

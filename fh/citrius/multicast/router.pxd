@@ -1,0 +1,37 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+
+from fh.book.publisher cimport Publisher
+from fh.citrius.wire.decoder cimport Decoder
+from fh.citrius.books.listings cimport Listings
+from fh.citrius.books.book_sync cimport Stream, Tracker
+from fh.native_records cimport Counters, Event
+from ringbuf.native cimport Bytes
+
+cdef enum:
+    CACHED_IDS = 1024  # up to about this many stay in the cache, and prefetching would only add work
+
+@cython.final
+cdef class Router:
+    cdef object memory
+    cdef Publisher publisher
+    cdef Counters* counters
+    cdef Decoder decoder
+    cdef Listings listings
+    cdef Tracker tracker
+    cdef Event* blank
+    cdef Event* batch
+
+    cdef void deliver(self, uint8_t channel, Bytes block, int64_t skip, int64_t ts) noexcept nogil
+    cdef void deliver_unsequenced(self, uint8_t channel, Bytes block, int64_t ts) noexcept nogil
+    cdef void skip(self, uint8_t channel, uint64_t resume, int64_t ts) noexcept nogil
+    cdef void join(self, uint8_t channel, uint64_t first, int64_t ts) noexcept nogil
+    cdef void change_source(self, uint8_t channel, Bytes block, bint is_first, int64_t ts) noexcept nogil
+    cdef void refresh(self, uint8_t channel, int64_t ts) noexcept nogil
+    cdef inline Stream* begin(self, uint8_t channel, int64_t ts) noexcept nogil
+    cdef inline void _warm_ids(self, uint8_t channel, Bytes message, int64_t count) noexcept nogil
+    cdef inline void _route(self, int64_t count, Stream* stream) noexcept nogil
+    cdef void _administer(self, uint8_t channel, Bytes message) noexcept nogil
+    cdef bint _is_short_of_room(self, uint8_t channel, int64_t today) noexcept nogil
+    cdef void _describe(self, uint8_t channel, Bytes message) noexcept nogil
+    cdef void _gap(self, uint8_t channel, uint8_t origin, uint64_t first, uint64_t count) noexcept nogil

@@ -1,0 +1,197 @@
+"""Takes what the arbiters deliver, in order, through the decoder to the books."""
+
+from cython import address, bint, cast, declare, gil, pointer, sizeof
+from cython.cimports.fh import native_records as r
+from cython.cimports.fh.citrius.books.book_sync import Stream, Tracker
+from cython.cimports.fh.citrius.multicast.router import CACHED_IDS
+from cython.cimports.fh.citrius.wire import layout as wire
+from cython.cimports.fh.citrius.wire.decoder import MAX_EVENTS, Decoder
+from cython.cimports.fh.citrius.wire.layout import past, trading_day
+from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
+from cython.cimports.fh.native_records import Event
+from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.ringbuf.native import Bytes, address_of, big16, big32, big64
+
+from fh.book.memory import allocate
+
+
+class Router:
+    def __init__(self, decoder: Decoder, tracker: Tracker) -> None:
+        self.publisher = tracker.publisher
+        self.counters = tracker.counters
+        self.decoder = decoder
+        self.listings = tracker.listings
+        self.tracker = tracker
+        tracker.sessions_seen = address(decoder.sessions)
+        self.memory = allocate((1 + wire.MAX_MESSAGES * MAX_EVENTS) * sizeof(Event))
+        self.blank = cast(pointer[Event], address_of(self.memory))
+        self.blank.price = self.blank.other_price = NO_PRICE
+        self.batch = self.blank + 1
+
+    def begin(self, channel: uint8_t, ts: int64_t) -> pointer[Stream]:
+        stream = self.tracker.streams + channel
+        context = self.publisher.context
+        context.channel = channel
+        context.seq = stream.last
+        context.ts_recv = ts
+        context.ts_vendor_send = 0
+        return stream
+
+    def deliver(self, channel: uint8_t, block: Bytes, skip: int64_t, ts: int64_t) -> None:
+        """Publish a checked block, less its first `skip` messages.
+
+        The whole block is decoded before any of it is applied, so that its cache misses overlap.
+        """
+        stream = self.begin(channel, ts)
+        stream.sent = self.publisher.context.ts_vendor_send = big64(block + wire.AT_SENT)
+        self.decoder.ciphers[0] = stream.ciphers
+        message = block + wire.BLOCK_HEADER
+        for _ in range(skip):
+            message += big16(message + 1)
+        messages: int64_t = block[wire.AT_COUNT] - skip
+        if messages > 1 and self.counters.instruments > CACHED_IDS:
+            self._warm_ids(channel, message, messages)
+        count: int64_t = 0
+        last_id: uint64_t = 0
+        instrument: uint32_t = NO_INSTRUMENT
+        for _ in range(messages):
+            stream.last += 1
+            if self.decoder.types[message[0]].names_book:
+                book_id: uint64_t = big64(message + 3) ^ stream.ciphers.book_id
+                if count == 0 or book_id != last_id:  # messages often come in runs for one book
+                    last_id, instrument = book_id, self.listings.ids.find(book_id, channel).value - 1
+                if instrument != NO_INSTRUMENT:
+                    event = self.batch + count
+                    event[0] = self.blank[0]  # not the context: a copy of what was just stored to would stall
+                    event.instrument, event.seq, event.channel = instrument, stream.last, channel
+                    event.ts_recv, event.ts_vendor_send = ts, stream.sent
+                    count += self.decoder.decode(message, event)
+                elif not self.listings.filtered:
+                    self.counters.unknown_books += 1
+                    self.tracker.catalog_wanted = True
+            else:
+                self._route(count, stream)
+                count = 0
+                self._administer(channel, message)
+            message += big16(message + 1)
+        self._route(count, stream)
+        stream.delivered = True
+        self.counters.messages += messages
+        self.publisher.flush()
+        if stream.ahead:
+            stream.ahead = past(stream.ahead_until, stream.last) > 0
+
+    def deliver_unsequenced(self, channel: uint8_t, block: Bytes, ts: int64_t) -> None:
+        """With no number there is no place for a message in the stream, but word of a loss is heeded."""
+        self.begin(channel, ts)
+        if block[wire.BLOCK_HEADER] == wire.GAP:
+            self._administer(channel, block + wire.BLOCK_HEADER)
+            self.publisher.flush()
+        else:
+            self.counters.unknown_messages += 1
+
+    def skip(self, channel: uint8_t, resume: uint64_t, ts: int64_t) -> None:
+        """The messages before `resume` will never come."""
+        stream = self.begin(channel, ts)
+        first: uint64_t = stream.last + 1
+        stream.last = resume - 1
+        self._gap(channel, r.GAP_ORIGIN_LINES, first, resume - first)
+        self.publisher.flush()
+
+    def join(self, channel: uint8_t, first: uint64_t, ts: int64_t) -> None:
+        self.tracker.streams[channel].last = first - 1
+        self.begin(channel, ts).ahead = False
+        self.tracker.lose_channel(channel, r.REASON_STARTING)
+        self.publisher.flush()
+
+    def change_source(self, channel: uint8_t, block: Bytes, is_first: bint, ts: int64_t) -> None:
+        stream = self.begin(channel, ts)
+        today = trading_day(big64(block + wire.AT_SENT))
+        if not is_first:
+            is_same_day: bint = trading_day(stream.sent) == today
+            if is_same_day and self.tracker.has_traded(channel, today):
+                stream.restarted_on = today
+            stream.lost_at_exchange &= is_same_day
+            if self._is_short_of_room(channel, today):
+                with gil:
+                    self.tracker.renew()
+            self.tracker.forget_channel(channel)
+        stream.source = big32(block + wire.AT_SOURCE)
+        stream.sent = 0
+        stream.delivered = stream.intact = stream.ended = stream.ahead = False
+        self.publisher.flush()
+
+    def _is_short_of_room(self, channel: uint8_t, today: int64_t) -> bint:
+        """Whether a day begins whose symbols might not fit if all were new, and renewing would cost no live book."""
+        listed: uint64_t = self.counters.books_stale + self.counters.books_syncing + self.counters.books_live
+        for other in range(self.counters.channels):
+            stream = self.tracker.streams + other
+            is_needed: bint = other != channel and stream.flowing and not self.tracker.has_server
+            if is_needed or trading_day(stream.sent) >= today:
+                return False
+        return self.counters.instruments + listed > self.publisher.instruments.count
+
+    def refresh(self, channel: uint8_t, ts: int64_t) -> None:
+        """Show a change in the stream's `doubt` or `misnumbered` in its books."""
+        self.begin(channel, ts)
+        self.tracker.show_channel(channel)
+        self.publisher.flush()
+
+    def _warm_ids(self, channel: uint8_t, message: Bytes, count: int64_t) -> None:
+        for _ in range(count):
+            if self.decoder.types[message[0]].names_book:
+                self.listings.ids.warm(big64(message + 3) ^ self.decoder.ciphers.book_id, channel)
+            message += big16(message + 1)
+
+    def _route(self, count: int64_t, stream: pointer[Stream]) -> None:
+        self.publisher.context.seq = stream.last
+        if count > 1:
+            self.publisher.warm(self.batch, count)
+        self.tracker.route(self.batch, count, stream)
+
+    def _administer(self, channel: uint8_t, message: Bytes) -> None:
+        stream = self.tracker.streams + channel
+        event = declare(Event)
+        self.publisher.draft(address(event), r.KIND_SYSTEM, NO_INSTRUMENT)
+        if message[0] in (wire.SYMBOL, wire.OPTION):
+            self._describe(channel, message)
+        elif message[0] == wire.GAP:
+            self.counters.upstream_gaps += 1
+            if message[19] not in (r.GAP_ORIGIN_VENDOR, r.GAP_ORIGIN_VENDOR_PROXY):
+                self.counters.exchange_gaps += 1
+                stream.lost_at_exchange = True
+            self._gap(channel, message[19], big64(message + 3), big64(message + 11))
+        elif message[0] == wire.START:
+            # After a restart in the day, orders that were resting are not sent again.
+            stream.intact |= not stream.delivered and stream.restarted_on != trading_day(stream.sent)
+            event.code = r.SYSTEM_EVENT_START_OF_MULTICAST
+            self.publisher.announce(address(event))
+        elif message[0] == wire.END:
+            stream.ended, stream.end = True, stream.last
+            event.code = r.SYSTEM_EVENT_END_OF_MULTICAST
+            self.publisher.announce(address(event))
+        elif message[0] == wire.SYSTEM:
+            event.code = message[3]
+            self.publisher.announce(address(event))
+        elif message[0] != wire.HEARTBEAT:
+            self.counters.unknown_messages += 1
+
+    def _describe(self, channel: uint8_t, message: Bytes) -> None:
+        book_id: uint64_t = big64(message + 35) ^ self.decoder.ciphers.book_id
+        instrument = self.tracker.describe(message + 3, book_id, channel, False)
+        if instrument == NO_INSTRUMENT or message[0] != wire.OPTION:
+            return
+        event = declare(Event)
+        self.publisher.draft(address(event), r.KIND_STATISTIC, instrument).code = r.STATISTIC_OPEN_INTEREST
+        event.size = big32(message + 43)
+        event.properties = message[47]
+        self.publisher.publish(address(event))
+
+    def _gap(self, channel: uint8_t, origin: uint8_t, first: uint64_t, count: uint64_t) -> None:
+        is_ours: bint = origin == r.GAP_ORIGIN_LINES
+        event = declare(Event)
+        self.publisher.draft(address(event), r.KIND_GAP, NO_INSTRUMENT).code = origin
+        event.other_id = first
+        event.size = min(count, cast(uint64_t, INT64_MAX))
+        self.publisher.announce(address(event))
+        self.tracker.lose_channel(channel, r.REASON_GAP if is_ours else r.REASON_UPSTREAM_GAP)

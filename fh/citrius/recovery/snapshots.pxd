@@ -1,0 +1,42 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+
+from fh.book.publisher cimport Publisher
+from fh.citrius.wire.decoder cimport Decoder
+from fh.citrius.books.listings cimport Listings
+from fh.citrius.multicast.router cimport Router
+from fh.citrius.books.book_sync cimport Tracker
+from fh.native_records cimport Counters, Event
+from ringbuf.native cimport Bytes
+
+cdef enum:
+    BOOK_ENTRY = 17
+    BOOK_STATUS = 18
+    BOOK_COMPLETE = 36
+    REPLY_HEADER = 8
+    ENTRY_BYTES = 49  # up to the reserved space
+    STATUS_BYTES = 152
+    COMPLETE_BYTES = 16
+    PARTICIPANT_BYTES = 14
+    MAX_AHEAD = 1 << 24  # a snapshot further than this ahead of the lines is not believed
+
+@cython.final
+cdef class Snapshots:
+    cdef Publisher publisher
+    cdef Counters* counters
+    cdef Router router
+    cdef Decoder decoder
+    cdef Tracker tracker
+    cdef Listings listings
+    cdef bint numbers_next
+    cdef public int64_t failures  # errors, and snapshots that did not go with the lines, since the last that did
+
+    cdef void _load(self, Bytes message, int64_t size, uint8_t channel) noexcept nogil
+    cdef void _spoil(self, uint32_t request) noexcept nogil
+    cdef bint _accepts(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
+    cdef void _status(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
+    cdef void _statuses(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
+    cdef uint8_t _entry(self, Bytes entry, uint32_t instrument) noexcept nogil
+    cdef bint _is_unmarked_top(self, Event* quote) noexcept nogil
+    cdef Event* _draft(self, Event* event, uint8_t kind, uint8_t code, uint32_t instrument) noexcept nogil
+    cdef inline int64_t _price(self, Bytes field) noexcept nogil

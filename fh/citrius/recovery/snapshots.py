@@ -1,0 +1,304 @@
+"""The compiled half of recovery: loads the book server's replies into books. recovery.py decides what to ask.
+
+The offsets here are those of the layouts in rpc.py.
+"""
+
+from typing import Any
+
+from cython import address, bint, cast, declare, pointer
+from cython.cimports.fh import native_records as r
+from cython.cimports.fh.book.status import is_notice
+from cython.cimports.fh.citrius.books.listings import ASKED, BROKEN, LOADING, UNBOUND, UNLISTED, WHOLE
+from cython.cimports.fh.citrius.multicast.engine import Engine
+from cython.cimports.fh.citrius.recovery import snapshots as c
+from cython.cimports.fh.citrius.wire import layout as wire
+from cython.cimports.fh.citrius.wire.decoder import as_ask
+from cython.cimports.fh.citrius.wire.layout import past, side_of, trading_day, unpadded
+from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
+from cython.cimports.fh.native_records import Event
+from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t
+from cython.cimports.libc.string import memcpy
+from cython.cimports.ringbuf.native import Bytes, big16, big32, big64
+
+from fh.citrius.settings import CitriusFeed
+from fh.citrius.wire.rpc import COMPLETE
+
+
+class Snapshots:
+    def __init__(self, settings: CitriusFeed, engine: Engine) -> None:
+        self.publisher = engine.publisher
+        self.counters = engine.publisher.counters
+        self.router = engine.router
+        self.decoder = engine.router.decoder
+        self.tracker = engine.tracker
+        self.listings = engine.tracker.listings
+        self.numbers_next = settings.wire.snapshot_number == "next"
+        self.failures = 0
+
+    def set_server_up(self, up: bool, ts: int) -> None:
+        if up != self.tracker.server_up:
+            self.tracker.server_up = up
+            for channel in range(self.counters.channels):
+                self.router.refresh(channel, ts)
+
+    def is_flowing(self, channel: int) -> bool:
+        return self.tracker.streams[channel].flowing and not self.tracker.streams[channel].misnumbered
+
+    def take_wanted(self, limit: int) -> list[tuple[int, int, bool, int]]:
+        """Books that need a snapshot, each with its channel, whether it is urgent, and its last request."""
+        count: int64_t = min(limit, self.tracker.wanted_count)
+        self.tracker.wanted_count -= count
+        taken = []
+        for index in range(count):
+            instrument = self.tracker.wanted[self.tracker.wanted_count + index]
+            listing = self.listings.all + instrument
+            listing.wanted = False
+            if not listing.queued:
+                listing.queued = True
+                taken.append((instrument, self.listings.channels[instrument], listing.urgent != 0, listing.request))
+        return taken
+
+    def ask(self, instruments: list[int], channel: int, request: int) -> list[int]:
+        """Tie the books that still need it to a request, and give their ids."""
+        book_ids = []
+        for instrument in instruments:
+            listing = self.listings.all + cast(uint32_t, instrument)
+            if self.listings.channels[cast(uint32_t, instrument)] != channel:
+                continue
+            listing.queued = False
+            if listing.phase == BROKEN:
+                listing.phase, listing.request = ASKED, request
+                book_ids.append(listing.book_id)
+        return book_ids
+
+    def unanswered(self, instruments: list[int], request: int) -> list[int]:
+        waiting = []
+        for instrument in instruments:
+            listing = self.listings.all + cast(uint32_t, instrument)
+            if listing.phase in (ASKED, LOADING) and listing.request == request:
+                waiting.append(instrument)
+        return waiting
+
+    def abandon(self, instruments: list[int], is_refused: bool) -> None:
+        """They were `unanswered`, and are to be asked for again."""
+        for instrument in instruments:
+            self.tracker.catalog_wanted |= not self.listings.all[instrument].confirmed
+            if is_refused:
+                self.listings.all[instrument].reason = r.REASON_REFUSED
+            self.tracker.want(instrument)
+        self.publisher.flush()
+
+    def list_symbol(self, symbol: bytes, book_id: int, channel: int, catalog: int, ts: int) -> None:
+        """One entry of a catalog."""
+        self.router.begin(channel, ts)
+        instrument = self.tracker.describe(symbol.ljust(wire.WIRE_SYMBOL_BYTES), book_id, channel, True)
+        if instrument != NO_INSTRUMENT:
+            self.listings.all[instrument].catalog = catalog % 256
+
+    def end_catalog(self, catalog: int) -> None:
+        """Unlist what neither this catalog nor the lines know of."""
+        number: uint8_t = catalog % 256
+        for instrument in range(self.counters.instruments):
+            listing = self.listings.all + instrument
+            is_missing: bint = listing.phase == UNBOUND or (listing.catalog != number and not listing.confirmed)
+            if is_missing and UNLISTED < listing.phase < WHOLE:
+                self.tracker.forget(instrument, True)
+        self.publisher.flush()
+
+    def load(self, replies: bytes, requests: dict[int, Any], ts: int) -> tuple[set[int], list[bytes]]:
+        """Apply what answers one of the book `requests`, each of which has a `channel`.
+
+        Returns the requests that were heard from, and every message that ends one or is of another kind.
+        """
+        heard: set[int] = set()
+        others: list[bytes] = []
+        message: Bytes = replies
+        left: int64_t = len(replies)
+        request: int64_t = -1
+        channel: int64_t = -1
+        complete: uint8_t = COMPLETE
+        while left >= c.REPLY_HEADER and c.REPLY_HEADER <= big16(message + 1) <= left:
+            size: int64_t = big16(message + 1)
+            if big32(message + 3) != request:
+                request = big32(message + 3)
+                heard.add(request)
+                channel = requests[request].channel if request in requests else -1
+            is_of_book: bint = message[0] in (c.BOOK_ENTRY, c.BOOK_STATUS, c.BOOK_COMPLETE)
+            if is_of_book and channel >= 0:
+                self.router.begin(channel, ts)
+                self._load(message, size, channel)
+            if message[7] == complete or not is_of_book:
+                others.append(message[:size])
+            message += size
+            left -= size
+        self.publisher.flush()
+        return heard, others
+
+    def _load(self, message: Bytes, size: int64_t, channel: uint8_t) -> None:
+        kind: uint8_t = message[0]
+        if size < (c.STATUS_BYTES if kind == c.BOOK_STATUS else c.COMPLETE_BYTES):
+            self.counters.malformed += 1
+            self._spoil(big32(message + 3))
+            return
+        instrument = self.listings.lookup(big64(message + (42 if kind == c.BOOK_STATUS else 8)), channel)
+        if instrument == NO_INSTRUMENT or self.listings.all[instrument].request != big32(message + 3):
+            return  # superseded
+        listing = self.listings.all + instrument
+        if kind == c.BOOK_STATUS and listing.phase in (ASKED, LOADING):
+            if self._accepts(message, size, instrument):
+                listing.phase = LOADING
+                self._status(message, size, instrument)
+            elif listing.phase > UNBOUND:
+                self.tracker.want(instrument)
+        elif listing.phase != LOADING:
+            return
+        elif kind == c.BOOK_ENTRY:
+            reason: uint8_t = r.REASON_MALFORMED if size < c.ENTRY_BYTES else self._entry(message, instrument)
+            if reason:
+                listing.reason = reason
+                self.counters.snapshots_refused += 1
+                # Half a book is no use, and may hold the room that others need.
+                self.publisher.clear(instrument, listing.through)
+                self.tracker.want(instrument)
+        elif past(listing.through, listing.floor) < 0:  # more was lost while it loaded
+            self.counters.snapshots_too_old += 1
+            self.tracker.want(instrument)
+        else:
+            self.counters.snapshots += 1
+            self.tracker.heal(instrument)
+
+    def _spoil(self, request: uint32_t) -> None:
+        """A reply was too short to name its book, so no book that the request is loading can be trusted."""
+        for instrument in range(self.counters.instruments):
+            if self.listings.all[instrument].phase == LOADING and self.listings.all[instrument].request == request:
+                self.tracker.want(instrument)
+
+    def _accepts(self, status: Bytes, size: int64_t, instrument: uint32_t) -> bint:
+        listing = self.listings.all + instrument
+        stream = self.tracker.streams + self.listings.channels[instrument]
+        length = unpadded(status + 10, wire.WIRE_SYMBOL_BYTES)
+        listing.through = big64(status + 62) - self.numbers_next
+        if size < c.STATUS_BYTES + c.PARTICIPANT_BYTES * big16(status + 8):
+            self.counters.malformed += 1
+        elif big32(status + 58) != stream.source or past(listing.through, stream.last) > c.MAX_AHEAD:
+            self.counters.snapshots_refused += 1
+        elif past(listing.through, listing.floor) < 0:
+            self.counters.snapshots_too_old += 1
+        elif length and self.listings.find(status + 10, length) != instrument:
+            self.counters.snapshots_refused += 1  # the id came from another source's catalog
+            self.tracker.forget(instrument, False)
+        else:
+            listing.confirmed = True
+            self.tracker.catalog_wanted |= stream.needs_catalog
+            stream.needs_catalog = False
+            self.failures = 0
+            return True
+        self.failures += 1
+        return False
+
+    def _status(self, status: Bytes, size: int64_t, instrument: uint32_t) -> None:
+        event = declare(Event)
+        at = address(event)
+        self.tracker.apply(self._draft(at, r.KIND_CLEAR, 0, instrument))
+        self._draft(at, r.KIND_STATISTIC, r.STATISTIC_HIGH, instrument).price = self._price(status + 78)
+        self.publisher.publish(at)
+        self._draft(at, r.KIND_STATISTIC, r.STATISTIC_LOW, instrument).price = self._price(status + 83)
+        self.publisher.publish(at)
+        self._draft(at, r.KIND_STATISTIC, r.STATISTIC_OPEN, instrument).price = self._price(status + 88)
+        self.publisher.publish(at)
+
+        self._draft(at, r.KIND_STATISTIC, r.STATISTIC_LAST, instrument).price = self._price(status + 93)
+        event.size = big32(status + 98)
+        event.ts_event = big64(status + 102)
+        event.other_id = big64(status + 110)
+        event.participant, event.settlement, event.trade_through = status[118], status[119], status[120]
+        event.extended_hours, event.sro, event.properties = status[121], status[122], status[123]
+        self.publisher.publish(at)
+
+        self._draft(at, r.KIND_STATISTIC, r.STATISTIC_CLOSE, instrument).price = self._price(status + 124)
+        event.other_id = big64(status + 129)
+        today = trading_day(self.tracker.streams[event.channel].sent or event.ts_recv)
+        if event.other_id and trading_day(event.other_id) < today:
+            event.code = r.STATISTIC_PREVIOUS_CLOSE
+        self.publisher.publish(at)
+        if event.code != r.STATISTIC_CLOSE and self.publisher.status(instrument).close != NO_PRICE:
+            self.publisher.publish(self._draft(at, r.KIND_STATISTIC, r.STATISTIC_CLOSE, instrument))
+
+        self._statuses(status, size, instrument)
+
+        self._draft(at, r.KIND_STATISTIC, r.STATISTIC_VOLUME, instrument).size = big64(status + 70)
+        event.ts_event = self.tracker.streams[event.channel].sent  # dates the row, for the next start of day
+        if event.size < 0:
+            self.counters.out_of_range += 1
+        else:
+            self.publisher.publish(at)
+
+    def _statuses(self, status: Bytes, size: int64_t, instrument: uint32_t) -> None:
+        """The band, trading status, short sale status and session. The book's own outranks any participant's."""
+        event = declare(Event)
+        at, row = address(event), self.publisher.status(instrument)
+        has_band: bint = False
+        given: uint8_t = 0  # bit n: a participant has given field n
+        for index in range(big16(status + 8), 0, -1):
+            entry = status + size - index * c.PARTICIPANT_BYTES
+            self._draft(at, r.KIND_PRICE_BAND, entry[11], instrument).participant = entry[0]
+            event.other_price, event.price = self._price(entry + 1), self._price(entry + 6)
+            if event.price != NO_PRICE or event.other_price != NO_PRICE:
+                has_band = True
+                self.publisher.publish(at)
+            for field in range(2):
+                if entry[12 + field]:
+                    self._draft(at, r.KIND_TRADING_STATUS + field, entry[12 + field], instrument).participant = entry[0]
+                    event.flags |= r.FLAG_ONE_PARTICIPANT if status[149 + field] else 0
+                    given |= (field == 1 or not is_notice(event.code)) << field
+                    self.publisher.publish(at)
+        # What the snapshot does not give has been withdrawn.
+        if not has_band and (row.price_band or row.lower_band != NO_PRICE or row.upper_band != NO_PRICE):
+            self.publisher.publish(self._draft(at, r.KIND_PRICE_BAND, 0, instrument))
+        for field in range(3):  # the row has them in the same order
+            code: uint8_t = status[149 + field]
+            if field == 0 and is_notice(code):
+                code = r.TRADING_STATUS_UNKNOWN  # the notice has hidden whether a halt began or ended
+            if code or (address(row.trading_status)[field] and not given >> field & 1):
+                kind: uint8_t = r.KIND_SESSION if field == 2 else r.KIND_TRADING_STATUS + field
+                self.publisher.publish(self._draft(at, kind, code, instrument))
+
+    def _entry(self, entry: Bytes, instrument: uint32_t) -> uint8_t:
+        """Returns the Reason, if the entry does not fit its book."""
+        event = declare(Event)
+        self._draft(address(event), r.KIND_ADD, 0, instrument).side = side_of(entry[16])
+        event.size = big32(entry + 17)
+        event.price = self.decoder.scale(big32(entry + 21), entry[25])
+        event.participant = entry[26]
+        event.ts_event = big64(entry + 27)
+        event.condition = entry[36]
+        event.order_id = big64(entry + 37)
+        memcpy(event.mpid, entry + 45, 4)
+        if event.side != r.SIDE_BID and event.side != r.SIDE_ASK:
+            return r.REASON_INVALID_ORDER if event.size else r.REASON_NONE
+        if not self.tracker.depth_feed:
+            event.code = entry[35]
+            nbbo: uint8_t = event.code & 15 if event.side == r.SIDE_BID else event.code >> 4
+            event.kind = r.KIND_BEST if nbbo & wire.NBBO_APPENDAGE else r.KIND_QUOTE
+            if event.kind == r.KIND_QUOTE:
+                event.sets = r.SETS_BID if nbbo & wire.NBBO_IS or self._is_unmarked_top(address(event)) else 0
+                if event.side == r.SIDE_ASK:
+                    as_ask(address(event))
+        return self.tracker.apply(address(event))
+
+    def _is_unmarked_top(self, quote: pointer[Event]) -> bint:
+        """An NBBO feed's snapshot may mark nothing. Then its first quote of a side that could be the NBBO is."""
+        if quote.code or self.decoder.consolidated:
+            return False
+        is_first: bint = self.publisher.books.all[quote.instrument].ladders[quote.side - r.SIDE_BID].count == 0
+        return not self.decoder.has_nbbo or (is_first and (quote.condition == 0 or quote.condition & 0x80))
+
+    def _draft(self, event: pointer[Event], kind: uint8_t, code: uint8_t, instrument: uint32_t) -> pointer[Event]:
+        self.publisher.draft(event, kind, instrument)
+        event.code = code
+        event.flags = r.FLAG_SNAPSHOT
+        event.seq = self.listings.all[instrument].through
+        return event
+
+    def _price(self, field: Bytes) -> int64_t:
+        return self.decoder.scale(big32(field), field[4]) or NO_PRICE

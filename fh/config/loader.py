@@ -1,0 +1,174 @@
+"""Reads a TOML config into settings. Every mistake is reported with its file and key."""
+
+import difflib
+import re
+import tomllib
+import types
+from collections.abc import Iterable
+from dataclasses import dataclass
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
+
+import msgspec
+
+from fh.bo.settings import BoFeed
+from fh.citrius.settings import BookServer, CitriusFeed
+from fh.config.settings import Address, FeedSettings, Invalid, Secret, Settings, decode_text, resolve
+from fh.errors import ConfigError, Error
+from fh.layout import NAME, NAME_RULE
+from fh.lightspeed.settings import LightspeedFeed
+from fh.rithmic.settings import RithmicFeed
+from fh.units import printable
+
+MAX_BYTES = 16 << 20
+SOURCES: dict[str, type[FeedSettings]] = {
+    kind.source: kind for kind in (CitriusFeed, LightspeedFeed, BoFeed, RithmicFeed)
+}
+
+F = TypeVar("F", bound=FeedSettings)
+
+
+@dataclass(frozen=True)
+class Config:
+    name: str
+    feeds: dict[str, FeedSettings]
+    book_servers: dict[str, BookServer]
+
+    def pick(self, kind: type[F], name: str | None) -> tuple[str, F]:
+        """The named feed, or else the only one of that kind."""
+        feeds = {feed: settings for feed, settings in self.feeds.items() if isinstance(settings, kind)}
+        if not feeds:
+            raise Error(f"the config has no {kind.source} feed")
+        name = next(iter(feeds)) if name is None and len(feeds) == 1 else name
+        if name is None or name not in feeds:
+            raise Error(f"name one of the config's {kind.source} feeds: {', '.join(feeds)}")
+        return name, feeds[name]
+
+
+def load(path: Path, *, check_secrets: bool = True) -> Config:
+    try:
+        with path.open("rb") as source:
+            data = source.read(MAX_BYTES + 1)
+        if len(data) > MAX_BYTES:
+            raise ConfigError(f"{path}: a config may be at most {MAX_BYTES >> 20} MiB")
+        return _Reader(path.absolute().parent, check_secrets).config(tomllib.loads(decode_text(data)))
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    except UnicodeError:
+        raise ConfigError(f"{path}: not UTF-8 text; save it as UTF-8") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}") from None
+    except Invalid as error:
+        raise ConfigError(printable(f"{path}: {error.key}: {error}")) from None
+
+
+class _Reader:
+    """Walks tables key by key, so that an error can name its key. msgspec checks each value."""
+
+    def __init__(self, folder: Path, check_secrets: bool) -> None:
+        self._folder = folder
+        self._check_secrets = check_secrets
+        self._servers: dict[str, BookServer] = {}
+
+    def config(self, document: dict[str, Any]) -> Config:
+        _check_keys(document, ("name", "book_servers", "feeds"), ("name", "feeds"), "")
+        for name, table in _table(document.get("book_servers", {}), "book_servers").items():
+            self._servers[name] = self._settings(BookServer, table, f"book_servers.{name}")
+        feeds = {
+            _name(name, f"feeds.{name}"): self._feed(table, f"feeds.{name}")
+            for name, table in _table(document["feeds"], "feeds").items()
+        }
+        if not feeds:
+            raise Invalid("feeds", "is empty: add a [feeds.NAME] table")
+        return Config(_name(self._value(str, document["name"], "name"), "name"), feeds, self._servers)
+
+    def _feed(self, table: object, key: str) -> FeedSettings:
+        values = dict(_table(table, key))
+        if "source" not in values:
+            misspelt = difflib.get_close_matches("source", values, 1, 0.8)
+            _check_keys(misspelt, ["source"], (), key)
+            raise Invalid(f"{key}.source", f"is missing: choose from {', '.join(SOURCES)}")
+        return self._settings(SOURCES[_choice(values.pop("source"), SOURCES, f"{key}.source")], values, key)
+
+    def _settings(self, kind: type[Settings], table: object, key: str) -> Any:
+        given = _table(table, key)
+        fields = {field.name: field for field in msgspec.structs.fields(kind)}
+        _check_keys(given, fields, [name for name, field in fields.items() if field.required], key)
+        values = {name: self._value(fields[name].type, value, f"{key}.{name}") for name, value in given.items()}
+        try:
+            settings = kind(**values)
+            if self._check_secrets:
+                settings.check_secrets()
+        except Invalid as error:
+            raise Invalid(f"{key}.{error.key}", str(error)) from None
+        return settings
+
+    def _value(self, annotation: Any, value: object, key: str) -> object:
+        if get_origin(annotation) in (Union, types.UnionType):  # TOML has no null, so None is only a default
+            annotation = get_args(annotation)[0]
+        kind, *limits = get_args(annotation) if get_origin(annotation) is Annotated else (annotation,)
+        if get_origin(kind) is Literal:
+            return _choice(value, get_args(kind), key)
+        if get_origin(kind) is tuple:
+            items = _convert(value, Annotated[list[Any], *limits] if limits else list[Any], key)
+            return tuple(self._value(get_args(kind)[0], item, f"{key}[{n}]") for n, item in enumerate(items))
+        if kind is BookServer:
+            return self._servers[_choice(value, self._servers, key)]
+        if issubclass(kind, Settings):
+            return self._settings(kind, value, key)
+        try:
+            if kind is Secret:
+                return Secret.parse(value, self._folder)
+            if kind is Address:
+                return Address.parse(value)
+            if kind is IPv4Address:
+                return IPv4Address(_convert(value, str, key).strip())
+            if kind is Path:
+                return resolve(self._folder, _convert(value, str, key))
+        except ValueError as error:
+            raise Invalid(key, str(error)) from None
+        return _convert(value.strip() if isinstance(value, str) else value, annotation, key)
+
+
+def _convert(value: object, annotation: Any, key: str) -> Any:
+    try:
+        return msgspec.convert(value, annotation)
+    except msgspec.ValidationError as error:
+        raise Invalid(key, re.sub("^Expected", "expected", str(error)).replace("`", "")) from None
+
+
+def _table(value: object, key: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise Invalid(key, f"expected a table, got {type(value).__name__}")
+    return value
+
+
+def _name(name: object, key: str) -> str:
+    if not (isinstance(name, str) and NAME.fullmatch(name)):
+        raise Invalid(key, NAME_RULE)
+    return name
+
+
+def _choice(value: object, choices: Iterable[str], key: str) -> str:
+    spelling = {choice.casefold(): choice for choice in choices} | {choice: choice for choice in choices}
+    text = _convert(value, str, key).strip()
+    found = spelling.get(text, spelling.get(text.casefold()))
+    if found is None:
+        raise Invalid(key, f"unknown value {text!r}; {_suggest(text, choices)}")
+    return found
+
+
+def _check_keys(given: Iterable[str], known: Iterable[str], required: Iterable[str], table: str) -> None:
+    prefix = f"{table}." if table else ""
+    for key in given:
+        if key not in known:
+            raise Invalid(prefix + key, f"unknown key; {_suggest(key, known)}")
+    for key in required:
+        if key not in given:
+            raise Invalid(prefix + key, "is missing")
+
+
+def _suggest(wrong: str, choices: Iterable[str]) -> str:
+    near = difflib.get_close_matches(wrong.casefold(), list(choices), 1)
+    return f"did you mean {near[0]}?" if near else f"choose from: {', '.join(choices) or '(none is defined)'}"

@@ -1,0 +1,151 @@
+"""What we know against a channel takes its books out of live, and a damaged number costs nothing."""
+
+import pytest
+
+from fh import Kind
+from fh.citrius.wire import messages as m
+from tests.support.citrius import DAY, MS, SECOND, SOURCE, START, A, B, Rig, add, describe, started, trade
+
+QUOTE = m.TOP.pack(book_id=1, nbbo=0x44, bid_size=1, bid_price="9", ask_size=1, ask_price="11")
+
+
+def traded(rig):
+    return rig.polled(Kind.TRADE)["size"].tolist()
+
+
+def send_stamped(rig, line, seq, sent, *sizes):
+    rig.datagram(line, m.pack_block(SOURCE, seq, sent, [trade(size) for size in sizes]))
+
+
+@pytest.mark.parametrize("too_high", [1, 2, 7, 4096])
+@pytest.mark.parametrize("lines", [(A, B), (B, A)])
+@pytest.mark.parametrize("pause", [0, 20 * MS])
+def test_a_number_that_is_too_high_is_not_believed_against_the_other_line(too_high, lines, pause):
+    rig = started()
+    for line in lines:
+        rig.block(line, 3 + too_high * (line == A), trade(3))
+    rig.wait(pause)
+    rig.seq = 4
+    for size in range(4, 15):
+        rig.send(trade(size))
+    rig.wait()
+    assert (traded(rig), len(rig.updates.poll()), rig.report["gaps"]) == (list(range(3, 15)), 0, 0)
+
+
+@pytest.mark.parametrize("raised", [{3: 1}, {3: 1000, 7: 5}, {3: 1000, 5: 4096}, {3: 1000, 5: 1}])
+def test_what_comes_after_a_damaged_number_does_not_bear_it_out(raised):
+    rig = started()
+    for seq in range(3, 15, 2):
+        sent = rig.now = rig.now + MS
+        send_stamped(rig, B, seq, sent, seq, seq + 1)
+        send_stamped(rig, A, seq + raised.get(seq, 0), sent, seq, seq + 1)
+    rig.wait()
+    assert (traded(rig), rig.why(), rig.report["gaps"]) == (list(range(3, 15)), None, 0)
+
+
+def test_a_number_that_cannot_be_checked_is_doubt_until_the_stream_goes_on():
+    """The lines are cut differently, and A lags, so no block of B's opens as A's damaged one does."""
+    rig = started()
+    sent = rig.now
+    send_stamped(rig, B, 3, sent, 3, 4, 5)
+    send_stamped(rig, A, 3, sent, 3)
+    send_stamped(rig, A, 6, sent, 4, 5)
+    rig.wait()
+    assert (traded(rig), rig.why()) == ([3, 4, 5], "sequence_in_doubt")
+    rig.heartbeat(seq=6)
+    rig.wait()
+    assert (traded(rig), rig.why(), rig.report["gaps"]) == ([], None, 0)
+
+
+def test_a_heartbeat_whose_number_is_too_high_is_refuted_by_its_pair():
+    rig = started()
+    for line, seq in ((A, 9), (B, 3)):
+        rig.datagram(line, m.pack_block(SOURCE, seq, rig.now // MS * MS + MS, [m.HEARTBEAT.pack()], 2))
+    rig.wait()
+    assert (rig.why(), rig.report["gaps"]) == (None, 0)
+
+
+def test_lines_that_lose_neighbouring_blocks_of_one_moment_still_cover_each_other():
+    rig = started()
+    sent = rig.now
+    send_stamped(rig, B, 3, sent, 3)
+    send_stamped(rig, A, 4, sent, 4)
+    assert traded(rig) == [3, 4]
+
+
+def test_idle_heartbeats_teach_that_they_hold_the_last_number():
+    rig = started()
+    for number, reason in ((2, None), (3, "gap")):
+        rig.wait(10 * SECOND)
+        for line in (A, B):
+            rig.heartbeat(line, seq=number)
+        rig.wait()
+        assert rig.why() == reason
+
+
+def test_a_heartbeat_that_a_message_overtook_teaches_nothing():
+    rig = started()
+    heartbeat = m.pack_block(SOURCE, 3, rig.now, [m.HEARTBEAT.pack()], 2)
+    rig.send(trade(3))
+    rig.wait(SECOND)
+    for line in (A, B):
+        rig.datagram(line, heartbeat)
+    rig.heartbeat()
+    rig.wait()
+    assert rig.why() is None
+
+
+@pytest.mark.parametrize(("later", "reason"), [(5 * SECOND, "new_source"), (DAY, None)])
+def test_with_no_book_server_only_a_new_day_starts_from_empty_books(later, reason):
+    rig = started()
+    rig.send(add(1))
+    rig.now += later
+    for _ in range(2):  # by the second restart the books are empty, and no more to be trusted
+        rig.source, rig.seq = rig.source + 1, 1
+        rig.send(START, describe())
+        assert rig.why() == reason
+
+
+def test_with_no_book_server_a_quote_of_both_sides_makes_its_book_whole():
+    rig = started(format="nbbo")
+    rig.lose()
+    rig.send(m.TOP.pack(book_id=1, nbbo=0x24, bid_size=1, bid_price="9"))
+    assert rig.why() == "gap"
+    rig.send(QUOTE)
+    assert (rig.why(), rig.book()["partial"]) == (None, True)
+
+
+def test_a_channel_that_falls_behind_is_stale_until_it_catches_up():
+    rig = started()
+    rig.wait()
+    for seq in range(3, 9):
+        send_stamped(rig, A, seq, rig.now - 60 * SECOND, 1)
+        rig.wait(SECOND // 2)
+    assert (rig.why(), rig.report["delay_ms"], "max_delay" in rig.report["problems"][-1]) == ("delayed", 60_000, True)
+    send_stamped(rig, A, 9, rig.now, 1)
+    rig.wait()
+    assert (rig.why(), rig.report["delay_ms"]) == (None, 0)
+
+
+def test_silence_and_the_wrong_numbering_have_their_own_reasons():
+    rig = started()
+    rig.wait(31 * SECOND)
+    assert (rig.why(), rig.report["channels"][0]["reason"]) == ("silent", "silent")
+    rig.send(b"\x18" + m.DELETE.pack(book_id=1)[1:])
+    assert rig.why() == "wrong_numbering"
+
+
+def test_expired_series_give_up_their_room_at_the_start_of_a_day():
+    rig = Rig(format="nbbo", instrument="options", max_instruments=25)
+    for day in range(10, 16):
+        rig.now, rig.source, rig.seq = rig.now + DAY, rig.source + 1, 1
+        series = [f"ACME  2701{day}C{strike:08}" for strike in range(10)]
+        rig.send(START, *(m.OPTION.pack(symbol=name, book_id=n) for n, name in enumerate(series, 1)), QUOTE)
+        assert (rig.report["books_live"], rig.book(series[0])["asks"]) == (10, [["11", "1", 0]])
+        assert rig.book(series[1])["asks"] == []
+    assert (rig.report["instruments_full"], rig.report["generation"], rig.report["messages"]) == (0, 3, 72)
+
+
+def test_symbols_that_find_no_room_are_a_problem():
+    rig = started(*"ABCDE", max_instruments=4)
+    assert "raise max_instruments" in rig.report["problems"][0]

@@ -1,0 +1,80 @@
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from google.protobuf import descriptor_pb2, descriptor_pool
+
+import fh.rithmic
+from fh.rithmic.connection.schema import TEMPLATES, pb
+
+FOLDER = Path(fh.rithmic.__file__).parent / "connection" / "proto"
+Field = descriptor_pb2.FieldDescriptorProto
+
+
+@pytest.fixture
+def read_table(vectors):
+    def read(name):
+        with (vectors.parent / "specs" / f"rithmic-{name}.tsv").open() as lines:
+            return list(csv.DictReader(lines, delimiter="\t"))
+
+    return read
+
+
+def compiled(path=FOLDER / "schema.binpb"):
+    return {file.name: file for file in descriptor_pb2.FileDescriptorSet.FromString(path.read_bytes()).file}
+
+
+def test_the_compiled_schema_is_current(tmp_path):
+    sources = sorted(path.name for path in FOLDER.glob("*.proto"))
+    protoc = [sys.executable, "-m", "grpc_tools.protoc", "-I.", f"-o{tmp_path / 'fresh'}", *sources]
+    subprocess.run(protoc, cwd=FOLDER, check=True)
+    assert compiled(tmp_path / "fresh") == compiled()
+
+
+def test_every_field_is_as_in_the_vendors_table(read_table):
+    ours = {
+        (
+            message.name,
+            getattr(pb, message.name)().template_id,
+            field.name,
+            field.number,
+            Field.Type.Name(field.type).removeprefix("TYPE_").lower(),
+            Field.Label.Name(field.label).removeprefix("LABEL_").lower(),
+        )
+        for file in compiled().values()
+        for message in file.message_type
+        for field in message.field
+        if message.name != "Envelope"
+    }
+    assert ours == {
+        (r["message"], int(r["template_id"]), r["field"], int(r["number"]), r["type"].split(":")[0], r["label"])
+        for r in read_table("fields")
+    }
+
+
+def test_every_enum_is_as_in_the_vendors_table(read_table):
+    theirs = {}
+    for row in read_table("enums"):
+        theirs.setdefault((row["message"], row["enum"]), {})[row["name"]] = int(row["value"])
+    ours = [
+        ((kind.DESCRIPTOR.name, enum.name), enum) for kind in TEMPLATES.values() for enum in kind.DESCRIPTOR.enum_types
+    ]
+    for row in read_table("fields"):
+        if row["type"].startswith("enum:"):
+            field = getattr(pb, row["message"]).DESCRIPTOR.fields_by_name[row["field"]]
+            ours.append(((row["message"], row["type"].removeprefix("enum:")), field.enum_type))
+    assert len(ours) > 40
+    for key, enum in ours:
+        assert {value.name: value.number for value in enum.values} == theirs[key], key
+
+
+def test_nothing_enters_the_pool_that_other_clients_use():
+    with pytest.raises(KeyError):
+        descriptor_pool.Default().FindMessageTypeByName(pb.LastTrade.DESCRIPTOR.full_name)
+
+
+def test_other_commands_do_not_pay_for_the_protocols_libraries():
+    check = "import sys, fh.cli; print({'google.protobuf', 'websockets', 'pyarrow'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", check], text=True) == "set()\n"
