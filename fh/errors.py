@@ -1,4 +1,4 @@
-"""Errors that are the user's to mend. Each message is one line that names the cause."""
+"""Errors that are the user's to fix. Each message is one line that names the cause."""
 
 
 class Error(Exception):

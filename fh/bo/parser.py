@@ -115,8 +115,8 @@ class Parser:
             if not HEADER <= length <= MAX_MESSAGE:
                 self.counters.malformed += 1
                 if message[0] == ord("H") and length == 143 << 8 and self.seq == 0:
-                    mend = f'set byte_order = "{"little" if self.big else "big"}"'
-                    text = f"a logon reply of length {length} is in the other order: {mend}"
+                    fix = f'set byte_order = "{"little" if self.big else "big"}"'
+                    text = f"a logon reply of length {length} is in the other order: {fix}"
                     raise SessionError(text, Retry.CREDENTIALS, Reason.WRONG_FORMAT)
                 text = f"a message claims a length of {length}: the limits are {HEADER} and {MAX_MESSAGE}"
                 raise SessionError(text, reason=Reason.MALFORMED)

@@ -89,10 +89,10 @@ def run_session(worker: Worker) -> None:
 
     def take_requests() -> None:
         while packet := _next_packet(receiver):
-            relay.on_packet(packet)
+            client.on_packet(packet)
 
-    relay = receiver_link.Relay(worker.settings, send)
-    with Loop([relay], store=worker.open_retry_store()) as loop:
+    client = receiver_link.LinkedClient(worker.settings, send)
+    with Loop([client], store=worker.open_retry_store()) as loop:
         loop.watch(receiver.fileno(), take_requests)
         for fd in worker.controls:
             loop.watch(fd, worker.attend)

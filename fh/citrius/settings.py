@@ -145,7 +145,7 @@ class CitriusFeed(FeedSettings, kw_only=True, frozen=True):
         )
         return getattr(channel, side) and Line(getattr(channel, side), interface, sender)
 
-    def hold_bytes(self, channels: int) -> int:
+    def reorder_bytes(self, channels: int) -> int:
         """For each. What one core can take in a gap's time is bounded, so many channels need less apiece."""
         return self.gap_buffer_bytes or min(4 << 20, max(1 << 17, (12 << 20) // channels))
 

@@ -33,7 +33,7 @@ DIGEST_SECONDS = 0.5
 def doctor(
     config: Annotated[Path | None, typer.Argument(metavar="[CONFIG]", help="Check for its feeds.")] = None,
 ) -> None:
-    """Check this host, and print the mend for each finding. Changes nothing; fails only if a feed would."""
+    """Check this host, and print the fix for each finding. Changes nothing; fails only if a feed would."""
     findings = dict.fromkeys(
         Doctor(HostFacts(), loader.load(config, check_secrets=False) if config else None).findings()
     )
@@ -42,8 +42,8 @@ def doctor(
         console.print(
             Text.assemble((f"{finding.level:5}", LEVEL_STYLES[finding.level]), f"{finding.subject:11} {finding.found}")
         )
-        if finding.mend:
-            console.print(Text(f"{'':17}mend: {finding.mend}"))
+        if finding.fix:
+            console.print(Text(f"{'':17}fix: {finding.fix}"))
     raise typer.Exit(any(finding.level == "fail" for finding in findings))
 
 

@@ -1,4 +1,4 @@
-"""Checks a host against a config, and says how to mend what it finds."""
+"""Checks a host against a config, and says how to fix what it finds."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -29,11 +29,11 @@ class Finding:
     level: Level
     subject: str
     found: str
-    mend: str = ""
+    fix: str = ""
 
 
-def _finding(is_well: object, level: Level, subject: str, found: str, mend: str) -> Finding:
-    return Finding("ok", subject, found) if is_well else Finding(level, subject, found, mend)
+def _finding(is_well: object, level: Level, subject: str, found: str, fix: str) -> Finding:
+    return Finding("ok", subject, found) if is_well else Finding(level, subject, found, fix)
 
 
 def _lines(feed: CitriusFeed) -> list[Line]:
@@ -80,14 +80,14 @@ class Doctor:
         """The kernel takes the larger of the interface's setting and `all`. A sender of None may be any host."""
         mode = max(self._host.sysctl("net/ipv4/conf", scope, "rp_filter") or 0 for scope in ("all", interface))
         found = f"{interface}: {REVERSE_PATH[min(mode, 2)]}"
-        mend = f"sysctl -w net/ipv4/conf/all/rp_filter=0 net/ipv4/conf/{interface}/rp_filter=0"
+        fix = f"sysctl -w net/ipv4/conf/all/rp_filter=0 net/ipv4/conf/{interface}/rp_filter=0"
         routes = self._host.routes()
         for sender in senders if mode == 2 else ():
             if not any(sender in route if sender else route.prefixlen == 0 for route in routes):
                 lacking = f"none to {sender}" if sender else "no default route"
                 found += f", which drops a sender with no route, and there is {lacking}"
-                return Finding("warn", "rp_filter", found, f"add a route to the sender, or {mend}")
-        return _finding(mode != 1, "warn", "rp_filter", found, mend)
+                return Finding("warn", "rp_filter", found, f"add a route to the sender, or {fix}")
+        return _finding(mode != 1, "warn", "rp_filter", found, fix)
 
     def _interfaces(self, feed_name: str, feed: CitriusFeed) -> Iterator[Finding]:
         senders: dict[str | None, list[IPv4Address | None]] = defaultdict(list)  # by interface
@@ -123,16 +123,16 @@ class Doctor:
             found = f"{interface} has no clock that this user can read, so its stamps may go unused"
             return Finding("warn", "NIC clock", found, f"run this as root, and see `ethtool -T {interface}`")
         found = f"{interface} is {lead:+.3f} s from the host; beyond {MAX_NIC_LEAD_SECONDS} s its stamps are ignored"
-        mend = f"ptp4l keeps a NIC on TAI, 37 s ahead. Keep it on UTC: phc2sys -s CLOCK_REALTIME -c {interface} -O 0"
-        return _finding(abs(lead) < MAX_NIC_LEAD_SECONDS, "warn", "NIC clock", found, mend)
+        fix = f"ptp4l keeps a NIC on TAI, 37 s ahead. Keep it on UTC: phc2sys -s CLOCK_REALTIME -c {interface} -O 0"
+        return _finding(abs(lead) < MAX_NIC_LEAD_SECONDS, "warn", "NIC clock", found, fix)
 
     def _busy_polling(self, feed_name: str, feed: CitriusFeed) -> Iterator[Finding]:
         """The socket's option counts only where the receiver reads each socket in turn. epoll goes by the sysctl."""
         if feed.busy_poll_us and not (feed.spins and 0 < len(_lines(feed)) <= MAX_DIRECT_LINES):
             microseconds = self._host.sysctl("net/core/busy_poll") or 0
             found = f"{feed_name} may wait in epoll, which polls for net.core.busy_poll = {microseconds} µs"
-            mend = f"sysctl -w net.core.busy_poll={feed.busy_poll_us}"
-            yield _finding(microseconds, "warn", "busy poll", found, mend)
+            fix = f"sysctl -w net.core.busy_poll={feed.busy_poll_us}"
+            yield _finding(microseconds, "warn", "busy poll", found, fix)
 
     def _throttling(self) -> Iterator[Finding]:
         runtime, period = (self._host.sysctl(f"kernel/sched_rt_{name}_us") or 0 for name in ("runtime", "period"))
@@ -140,8 +140,8 @@ class Doctor:
         for name, feed in self._feeds.items():
             if feed.spins and feed.realtime_priority:
                 found = f"{name} spins in real time, and may be stopped for {pause_ms:g} ms in each {period / 1e6:g} s"
-                mend = "drop realtime_priority; or, on an isolated CPU, sysctl -w kernel.sched_rt_runtime_us=-1"
-                yield _finding(not pause_ms, "warn", "throttling", found, mend)
+                fix = "drop realtime_priority; or, on an isolated CPU, sysctl -w kernel.sched_rt_runtime_us=-1"
+                yield _finding(not pause_ms, "warn", "throttling", found, fix)
 
     def _placement(self, interface: str, cpu: int) -> Iterator[Finding]:
         host, device = self._host, f"sys/class/net/{interface}/device"
@@ -152,8 +152,8 @@ class Doctor:
         if interrupts := host.names(f"{device}/msi_irqs"):
             clashing = [irq for irq in interrupts if cpu in host.cpus(f"proc/irq/{irq}/smp_affinity_list")]
             found = f"{len(clashing)} of {interface}'s {len(interrupts)} interrupts may land on CPU {cpu}"
-            mend = f"stop irqbalance, and write a nearby CPU to /proc/irq/{{{','.join(clashing)}}}/smp_affinity_list"
-            yield _finding(not clashing, "warn", "interrupts", found, mend)
+            fix = f"stop irqbalance, and write a nearby CPU to /proc/irq/{{{','.join(clashing)}}}/smp_affinity_list"
+            yield _finding(not clashing, "warn", "interrupts", found, fix)
 
     def _memory(self) -> Iterator[Finding]:
         host = self._host
@@ -170,8 +170,8 @@ class Doctor:
         yield _finding(mode in ("always", "madvise"), "warn", "huge pages", mode, f"echo madvise > /{setting}")
         level: Level = "fail" if any(feed.lock_memory for feed in self._feeds.values()) else "warn"
         found = "memory can be locked" if host.can_lock_memory() else "limited, so lock_memory would fail in this shell"
-        mend = "ulimit -l unlimited; the systemd unit does so already"
-        yield _finding(host.can_lock_memory(), level, "memlock", found, mend)
+        fix = "ulimit -l unlimited; the systemd unit does so already"
+        yield _finding(host.can_lock_memory(), level, "memlock", found, fix)
 
     def _processors(self) -> Iterator[Finding]:
         host = self._host
@@ -188,8 +188,8 @@ class Doctor:
                 )
                 continue
             found = f"{name}: CPU {cpu} is {'isolated' if cpu in isolated else 'open to every process'}"
-            mend = f"boot with isolcpus={cpu} nohz_full={cpu} rcu_nocbs={cpu}"
-            yield _finding(cpu in isolated, "warn", "isolation", found, mend)
+            fix = f"boot with isolcpus={cpu} nohz_full={cpu} rcu_nocbs={cpu}"
+            yield _finding(cpu in isolated, "warn", "isolation", found, fix)
         for (one, cpu), (other, other_cpu) in combinations(self._pinned.items(), 2):
             if cpu == other_cpu:
                 yield Finding("fail", "cores", f"{one} and {other} share CPU {cpu}", "give each its own")

@@ -76,7 +76,7 @@ def _attach(name: str, *, populate: bool) -> Market:
 
 
 def _open(name: str, *, populate: bool) -> Market:
-    """Raises SegmentMissing for what waiting may mend."""
+    """Raises SegmentMissing for what waiting may fix."""
     try:
         with open_instance(name) as instance:
             _check_clock(name, instance)

@@ -55,7 +55,7 @@ class FakeHost(HostFacts):
 def ailments(tmp_path, write_config):
     def ailments(facts, tables=TABLES):
         findings = list(Doctor(FakeHost(tmp_path / "root", facts), loader.load(write_config(tables))).findings())
-        assert all(bool(finding.mend) == (finding.level != "ok") for finding in findings)
+        assert all(bool(finding.fix) == (finding.level != "ok") for finding in findings)
         return {f"{finding.level} {finding.subject}" for finding in findings if finding.level != "ok"}
 
     return ailments

@@ -3,7 +3,7 @@
 import random
 
 import fh
-from fh.citrius.book_server.receiver_link import MOVE_ON, REPLIES, REQUEST, Relay
+from fh.citrius.book_server.receiver_link import MOVE_ON, REPLIES, REQUEST, LinkedClient
 from fh.citrius.multicast.engine import Engine
 from fh.citrius.recovery.requests import Recovery
 from fh.citrius.settings import BookServer, Channel, CitriusFeed
@@ -126,10 +126,10 @@ class ServedRig(Rig):
         random.seed(0)  # the jitter of its waits
         self.sent, self.catalogs = [], 0
         self.recovery = Recovery(self.settings, self.engine, self.sent.append, self.engine.set_channels)
-        self.relay = Relay(self.settings, self.packet)
-        self.relay.descriptions = [rpc.Description(rpc.FeedKind.of(self.settings), self.FEED_ID, CHANNEL)]
+        self.client = LinkedClient(self.settings, self.packet)
+        self.client.descriptions = [rpc.Description(rpc.FeedKind.of(self.settings), self.FEED_ID, CHANNEL)]
         if logged_in:
-            self.relay.on_login()
+            self.client.on_login()
 
     def packet(self, packet):
         self.recovery.on_packet(packet, self.now / SECOND, self.now)
@@ -144,7 +144,7 @@ class ServedRig(Rig):
             self.now += 6 * MS
             self.recovery.step(self.now / SECOND)
             if MOVE_ON in self.sent:
-                self.relay.on_packet(MOVE_ON)
+                self.client.on_packet(MOVE_ON)
             for request in [packet[1:] for packet in self.sent if packet[:1] == REQUEST]:
                 if request[0] == layout.number:
                     return layout.unpack(request) | {"payload": request[layout.size :]}

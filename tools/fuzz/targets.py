@@ -76,12 +76,12 @@ def book_server(rng: random.Random) -> Iterator[None]:
             status=2, a_port=1, **vars(rpc.FeedKind.of(rig.settings))
         )
         for symbol, book_id in books.items():
-            rig.relay.on_disconnect = rig.relay.on_login = lambda *_: None  # the requests stay open
-            rig.relay.established = book_id % 20 != 0
+            rig.client.on_disconnect = rig.client.on_login = lambda *_: None  # the requests stay open
+            rig.client.established = book_id % 20 != 0
             replies = rig.snapshot(request, 0, *entries, symbol=symbol, book_id=book_id, **participants)
             with suppress(SessionError):
-                rig.relay.on_data(mutate(rng, b"".join(replies) if rig.relay.established else login), 1, 0)
-            rig.relay._partial = b""
+                rig.client.on_data(mutate(rng, b"".join(replies) if rig.client.established else login), 1, 0)
+            rig.client._partial = b""
             if book_id % 10 == 0:
                 with suppress(ValueError):
                     rpc.catalog_entries(mutate(rng, catalog_reply(request, {symbol: book_id, "NEW": 999})))

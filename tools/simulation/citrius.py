@@ -18,7 +18,7 @@ from typing import get_args
 import numpy as np
 from msgspec.structs import replace
 
-from fh.citrius.book_server.receiver_link import Relay
+from fh.citrius.book_server.receiver_link import LinkedClient
 from fh.citrius.multicast.engine import Engine
 from fh.citrius.recovery.requests import Recovery
 from fh.citrius.settings import BookServer, Channel, CitriusFeed, Format, Wire
@@ -174,9 +174,9 @@ class Simulation:
         self._check()
 
     def _start_session(self) -> None:
-        self.relay = Relay(self.settings, self.to_receiver.append)
+        self.client = LinkedClient(self.settings, self.to_receiver.append)
         policy = LoginPolicy(self.saved_policy[-1], self.saved_policy.append)
-        self.wire = network.Wire(Lifecycle(self.relay, policy), self.network, lambda: None)
+        self.wire = network.Wire(Lifecycle(self.client, policy), self.network, lambda: None)
 
     def _listen(self, channels: list[Channel]) -> None:
         self.engine.set_channels(channels)
@@ -193,7 +193,7 @@ class Simulation:
         if self.to_session or self.to_receiver:
             self.busy_at = self.now
         while self.to_session:
-            self.relay.on_packet(self.to_session.popleft())
+            self.client.on_packet(self.to_session.popleft())
         self.wire.step(self.now)
         for _ in range(min(len(self.to_receiver), self.rng.randrange(8))):
             self.recovery.on_packet(self.to_receiver.popleft(), self.now, ts)

@@ -25,7 +25,7 @@ DOWN = b"D"  # not logged in, and why
 REPLIES = b"R"  # whole messages from the server
 
 
-class Relay(BookServerClient):
+class LinkedClient(BookServerClient):
     """The session's end. UP and DOWN both mean that no earlier request will be answered."""
 
     def __init__(self, settings: CitriusFeed, send: Callable[[bytes], object]) -> None:

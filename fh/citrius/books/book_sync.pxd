@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from fh.book.publisher cimport Publisher
 from fh.citrius.books.backlog cimport Backlog
 from fh.citrius.books.listings cimport Listing, Listings
-from fh.citrius.books.participant_books cimport Quoters
+from fh.citrius.books.participant_books cimport ParticipantBooks
 from fh.citrius.wire.layout cimport Ciphers
 from fh.native_records cimport KIND_STATISTIC, STATISTIC_NEW_DAY, Counters, Event
 from ringbuf.native cimport Bytes
@@ -32,13 +32,13 @@ cdef inline bint is_new_day(Event* event) noexcept nogil:
     return event.kind == KIND_STATISTIC and event.code == STATISTIC_NEW_DAY
 
 @cython.final
-cdef class Tracker:
+cdef class BookSync:
     cdef object memory
     cdef Publisher publisher
     cdef Counters* counters
     cdef Listings listings
     cdef Backlog backlog
-    cdef Quoters quoters
+    cdef ParticipantBooks participants
     cdef Stream* streams
     cdef uint32_t* wanted
     cdef readonly uint32_t wanted_count
@@ -60,12 +60,12 @@ cdef class Tracker:
     cdef void forget(self, uint32_t instrument, bint for_good) noexcept nogil
     cdef void lose(self, uint32_t instrument, uint64_t floor, uint8_t reason) noexcept nogil
     cdef void want(self, uint32_t instrument) noexcept nogil
-    cdef void heal(self, uint32_t instrument) noexcept nogil
+    cdef void replay_backlog(self, uint32_t instrument) noexcept nogil
     cdef void lose_channel(self, uint8_t channel, uint8_t reason) noexcept nogil
     cdef void forget_channel(self, uint8_t channel) noexcept nogil
     cdef bint has_traded(self, uint8_t channel, int64_t day) noexcept nogil
     cdef void show_channel(self, uint8_t channel) noexcept nogil
-    cdef void _route_with_care(self, Event* event, Stream* stream) noexcept nogil
+    cdef void _route_one(self, Event* event, Stream* stream) noexcept nogil
     cdef uint8_t _replay(self, Event* event) noexcept nogil
     cdef bint _may_have_lapsed(self, Event* event) noexcept nogil
     cdef uint64_t _floor(self, uint32_t instrument) noexcept nogil

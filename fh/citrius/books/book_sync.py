@@ -1,8 +1,8 @@
 """Decides which books are whole, and so which may be shown as live.
 
-    BROKEN --request--> ASKED --book status--> LOADING --book complete, backlog replayed--> WHOLE
+    UNSYNCED --request--> REQUESTED --book status--> LOADING --book complete, backlog replayed--> SYNCED
 
-A loss leads back to BROKEN. With no book server, a broken book is kept up as well as can be, and only a book
+A loss leads back to UNSYNCED. With no book server, a broken book is kept up as well as can be, and only a book
 clear or a quote of both sides makes it whole. A whole book is live while its channel flows.
 """
 
@@ -13,8 +13,8 @@ from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.books import APPLIED
 from cython.cimports.fh.citrius.books.backlog import Backlog
 from cython.cimports.fh.citrius.books.book_sync import Stream, is_new_day
-from cython.cimports.fh.citrius.books.listings import BROKEN, SELECTED, UNBOUND, UNLISTED, URGENT, WHOLE, Listings
-from cython.cimports.fh.citrius.books.participant_books import Quoters
+from cython.cimports.fh.citrius.books.listings import SELECTED, SYNCED, UNBOUND, UNLISTED, UNSYNCED, URGENT, Listings
+from cython.cimports.fh.citrius.books.participant_books import ParticipantBooks
 from cython.cimports.fh.citrius.wire.layout import WIRE_SYMBOL_BYTES, past, root_length, trading_day, unpadded
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
 from cython.cimports.fh.native_records import Event
@@ -29,7 +29,7 @@ from ringbuf.segment import SegmentError
 log = logging.getLogger(__name__)
 
 
-class Tracker:
+class BookSync:
     def __init__(self, settings: CitriusFeed, listings: Listings) -> None:
         self.publisher = listings.publisher
         self.counters = self.publisher.counters
@@ -37,7 +37,7 @@ class Tracker:
         self.has_server = settings.book_server is not None
         self.depth_feed = settings.format == "depth"
         self.backlog = Backlog(settings.recovery_buffer if self.has_server else 1, listings)
-        self.quoters = Quoters(listings) if settings.participant_quotes else None
+        self.participants = ParticipantBooks(listings) if settings.participant_quotes else None
         self.memory = allocate(MAX_CHANNELS * sizeof(Stream) + self.publisher.images.count * sizeof(uint32_t))
         self.streams = cast(pointer[Stream], address_of(self.memory))
         self.wanted = cast(pointer[uint32_t], self.streams + cast(int64_t, MAX_CHANNELS))
@@ -58,10 +58,10 @@ class Tracker:
         last_kind: uint8_t = r.KIND_EXECUTE if self.depth_feed else r.KIND_BEST
         end = events + count
         while events < end:
-            is_plain: bint = not stream.ahead and self.quoters is None
+            is_plain: bint = not stream.ahead and self.participants is None
             taken = self.publisher.publish_run(events, end - events, first_kind, last_kind) if is_plain else 0
             if taken == 0:
-                self._route_with_care(events, stream)
+                self._route_one(events, stream)
             elif self.publisher.books.all[events[taken - 1].instrument].state != r.STATE_LIVE:
                 last = events + taken - 1
                 self.lose(last.instrument, last.seq, self.publisher.books.all[last.instrument].reason)
@@ -83,11 +83,11 @@ class Tracker:
         outcome = self.publisher.publish(event)
         if outcome != APPLIED:
             return outcome
-        if self.quoters is not None:
+        if self.participants is not None:
             if event.kind == r.KIND_QUOTE:
-                self.quoters.quote(event)
+                self.participants.quote(event)
             elif event.kind == r.KIND_CLEAR:
-                self.quoters.clear(event.instrument)
+                self.participants.clear(event.instrument)
         return APPLIED
 
     def _may_have_lapsed(self, event: pointer[Event]) -> bint:
@@ -104,7 +104,7 @@ class Tracker:
                 return True
         return False
 
-    def _route_with_care(self, event: pointer[Event], stream: pointer[Stream]) -> None:
+    def _route_one(self, event: pointer[Event], stream: pointer[Stream]) -> None:
         listing = self.listings.all + event.instrument
         if stream.misnumbered and event.kind == r.KIND_DELETE:
             stream.misnumbered = False  # a delete of the right size: that was only a damaged datagram
@@ -113,14 +113,14 @@ class Tracker:
         outlives_snapshots: bint = event.kind == r.KIND_IMBALANCE or (
             event.kind == r.KIND_STATISTIC and event.code in (r.STATISTIC_FAR_PRICE, r.STATISTIC_PREVIOUS_CLOSE)
         )
-        if outlives_snapshots or not self.has_server or (listing.phase == WHOLE and not is_covered):
+        if outlives_snapshots or not self.has_server or (listing.phase == SYNCED and not is_covered):
             reason = self.apply(event)
-            is_whole_top: bint = event.sets == r.SETS_BID | r.SETS_ASK and self.quoters is None
+            is_whole_top: bint = event.sets == r.SETS_BID | r.SETS_ASK and self.participants is None
             if reason:
-                self.lose(event.instrument, event.seq, reason if listing.phase == WHOLE else listing.reason)
-            elif (event.kind == r.KIND_CLEAR or is_whole_top) and listing.phase != WHOLE:
+                self.lose(event.instrument, event.seq, reason if listing.phase == SYNCED else listing.reason)
+            elif (event.kind == r.KIND_CLEAR or is_whole_top) and listing.phase != SYNCED:
                 self.publisher.restate(event.instrument, r.STATISTIC_PARTIAL)
-                listing.phase = WHOLE
+                listing.phase = SYNCED
                 self._show(event.instrument)
             return
         if not is_covered:
@@ -185,7 +185,7 @@ class Tracker:
             self.lose(instrument, self._floor(instrument), reason)
         else:
             self.publisher.books.all[instrument].seq = self.streams[channel].last
-            listing.phase = WHOLE
+            listing.phase = SYNCED
             self._show(instrument)
         return instrument
 
@@ -212,7 +212,7 @@ class Tracker:
         listing.floor = floor
         listing.reason = reason
         listing.oldest = listing.ahead = 0
-        if listing.phase in (WHOLE, BROKEN) or self.numbers_by_book:  # whose numbers could not prove that
+        if listing.phase in (SYNCED, UNSYNCED) or self.numbers_by_book:  # whose numbers could not prove that
             self.want(instrument)
 
     def _floor(self, instrument: uint32_t) -> uint64_t:
@@ -222,18 +222,18 @@ class Tracker:
             return self.streams[self.listings.channels[instrument]].last
         if listing.oldest:
             return self.backlog.events[listing.newest - 1].seq
-        return self.publisher.books.all[instrument].seq if listing.phase == WHOLE else listing.floor
+        return self.publisher.books.all[instrument].seq if listing.phase == SYNCED else listing.floor
 
     def want(self, instrument: uint32_t) -> None:
         listing = self.listings.all + instrument
-        listing.phase = BROKEN
+        listing.phase = UNSYNCED
         if self.has_server and not listing.wanted:
             listing.wanted = True
             self.wanted[self.wanted_count] = instrument
             self.wanted_count += 1
         self._show(instrument)
 
-    def heal(self, instrument: uint32_t) -> None:
+    def replay_backlog(self, instrument: uint32_t) -> None:
         """Bring a book that holds its snapshot up to date, and only then call it whole."""
         listing = self.listings.all + instrument
         stream = self.streams + self.listings.channels[instrument]
@@ -255,7 +255,7 @@ class Tracker:
             if not stream.ahead or past(listing.through, stream.ahead_until) > 0:
                 stream.ahead_until = listing.through
             stream.ahead = True
-        listing.phase = WHOLE
+        listing.phase = SYNCED
         self._show(instrument)
 
     def _replay(self, event: pointer[Event]) -> uint8_t:
@@ -274,14 +274,14 @@ class Tracker:
         listing = self.listings.all + instrument
         stream = self.streams + self.listings.channels[instrument]
         doubt: uint8_t = r.REASON_WRONG_NUMBERING if stream.misnumbered else stream.doubt
-        if listing.phase == WHOLE:
+        if listing.phase == SYNCED:
             self.publisher.set_state(instrument, r.STATE_STALE if doubt else r.STATE_LIVE, doubt)
         elif listing.phase != UNLISTED:
             is_asked_for: bint = self.server_up and not stream.misnumbered and not stream.ended
             state: uint8_t = r.STATE_SYNCING if is_asked_for else r.STATE_STALE
             self.publisher.set_state(instrument, state, doubt or listing.reason)
-        if self.quoters is not None:
-            self.quoters.follow(instrument)
+        if self.participants is not None:
+            self.participants.follow(instrument)
 
     # A channel's books
 
@@ -334,8 +334,8 @@ class Tracker:
             self.may_renew = False
             log.error("the slots of expired symbols cannot be freed: %s", error)
         self.listings.memory.fill(0)
-        if self.quoters is not None:
-            self.quoters.numbers.memory.fill(0)
+        if self.participants is not None:
+            self.participants.numbers.memory.fill(0)
         self.wanted_count = 0
         self.catalog_wanted = True
 

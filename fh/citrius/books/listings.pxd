@@ -8,10 +8,10 @@ from ringbuf.native cimport Bytes
 cdef enum:  # phases
     UNLISTED
     UNBOUND  # carried under the last source, and without a book id in this one so far
-    BROKEN
-    ASKED
+    UNSYNCED
+    REQUESTED
     LOADING
-    WHOLE
+    SYNCED
 
 cdef enum:  # why a symbol is in `named`
     SELECTED = 1
@@ -25,7 +25,7 @@ ctypedef struct Listing:
     uint32_t request
     uint32_t oldest  # its chain in the backlog
     uint32_t newest
-    uint32_t next_quoter  # the chain of its participants' books; these three are index + 1, and 0 is none
+    uint32_t next_participant  # the chain of its participants' books; these three are index + 1, and 0 is none
     uint8_t phase
     uint8_t reason  # why it is not whole
     uint8_t catalog  # the last one that listed it

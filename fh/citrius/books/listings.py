@@ -3,7 +3,7 @@
 from cython import cast, declare, pointer, sizeof
 from cython.cimports.fh.book.hashmap import HashMap, digest
 from cython.cimports.fh.book.publisher import Publisher
-from cython.cimports.fh.citrius.books.listings import BROKEN, SELECTED, UNBOUND, URGENT, Listing
+from cython.cimports.fh.citrius.books.listings import SELECTED, UNBOUND, UNSYNCED, URGENT, Listing
 from cython.cimports.fh.citrius.wire.layout import ROOT_BYTES, TERMS_BYTES, root_length
 from cython.cimports.fh.constants import NO_INSTRUMENT
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
@@ -40,7 +40,7 @@ class Listings:
         self.all[instrument].book_id = book_id
         self.all[instrument].queued &= self.channels[instrument] == channel  # each channel has its own queue
         self.channels[instrument] = channel
-        self.all[instrument].phase = BROKEN
+        self.all[instrument].phase = UNSYNCED
 
     def unbind(self, instrument: uint32_t) -> None:
         listing = self.all + instrument

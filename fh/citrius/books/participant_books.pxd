@@ -11,7 +11,7 @@ cdef enum:
     NAME_BYTES = 16
 
 @cython.final
-cdef class Quoters:
+cdef class ParticipantBooks:
     cdef object memory
     cdef Publisher publisher
     cdef Listings listings

@@ -20,7 +20,7 @@ from cython.cimports.ringbuf.native import Bytes, address_of, big32
 from fh.enums import Participant
 
 
-class Quoters:
+class ParticipantBooks:
     def __init__(self, listings: Listings) -> None:
         self.publisher = listings.publisher
         self.listings = listings
@@ -51,20 +51,20 @@ class Quoters:
 
     def follow(self, parent: uint32_t) -> None:
         book = self.publisher.books.all + parent
-        link: uint32_t = self.listings.all[parent].next_quoter
+        link: uint32_t = self.listings.all[parent].next_participant
         while link:
             if not book.listed:
                 self.publisher.unlist(link - 1, r.REASON_UNLISTED)
             elif self.publisher.books.all[link - 1].listed:
                 self.publisher.books.all[link - 1].seq = book.seq
                 self.publisher.set_state(link - 1, book.state, book.reason)
-            link = self.listings.all[link - 1].next_quoter
+            link = self.listings.all[link - 1].next_participant
 
     def clear(self, parent: uint32_t) -> None:
-        link: uint32_t = self.listings.all[parent].next_quoter
+        link: uint32_t = self.listings.all[parent].next_participant
         while link:
             self.publisher.clear(link - 1, self.publisher.books.all[parent].seq)
-            link = self.listings.all[link - 1].next_quoter
+            link = self.listings.all[link - 1].next_participant
 
     def _side(self, best: pointer[Event]) -> None:
         parent: uint32_t = best.instrument
@@ -77,8 +77,8 @@ class Quoters:
                 return
             if entry.value == 0:
                 entry.value = number + 1
-                self.listings.all[number].next_quoter = self.listings.all[parent].next_quoter
-                self.listings.all[parent].next_quoter = number + 1
+                self.listings.all[number].next_participant = self.listings.all[parent].next_participant
+                self.listings.all[parent].next_participant = number + 1
             book = self.publisher.books.all + parent
             self.publisher.set_state(number, book.state, book.reason)
         best.instrument = entry.value - 1

@@ -2,8 +2,8 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from fh.book.delay cimport DelayMonitor
-from fh.citrius.multicast.reorder_buffer cimport Held, Hold
-from fh.citrius.multicast.line_stats cimport LinePair
+from fh.citrius.multicast.reorder_buffer cimport Buffered, ReorderBuffer
+from fh.citrius.multicast.line_stats cimport LineStats
 from fh.citrius.multicast.router cimport Router
 from fh.citrius.books.book_sync cimport Stream
 from fh.native_records cimport ChannelCounters, LineCounters
@@ -18,8 +18,8 @@ cdef enum:
 @cython.final
 cdef class Arbiter:
     cdef Router router
-    cdef Hold hold
-    cdef LinePair lines
+    cdef ReorderBuffer buffer
+    cdef LineStats lines
     cdef Stream* stream
     cdef ChannelCounters* counters
     cdef LineCounters* line_counters
@@ -34,13 +34,13 @@ cdef class Arbiter:
     cdef uint8_t[2] blind  # for each line, the Reason why it may be missing the latest messages
 
     cdef int64_t source  # this and the next are -1 for none
-    cdef int64_t claimant
-    cdef int64_t claimed_at
-    cdef int64_t witnesses
+    cdef int64_t new_source
+    cdef int64_t new_source_at
+    cdef int64_t source_datagrams
     cdef bint joined
     cdef int64_t day_began  # the vendor's time when a smaller source last took over
-    cdef int64_t heard_at
-    cdef int64_t heard_sent  # the same moment, by the vendor's clock
+    cdef int64_t received_at
+    cdef int64_t received_sent  # the same moment, by the vendor's clock
     cdef int64_t advanced_at
     cdef int64_t advanced_sent  # by the vendor's clock, nothing that we lack was sent before this
     cdef int64_t opened_at
@@ -48,15 +48,15 @@ cdef class Arbiter:
 
     cdef void receive(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef void tick(self, int64_t now) noexcept nogil
-    cdef void give_up(self, int64_t now) noexcept nogil
+    cdef void declare_gap(self, int64_t now) noexcept nogil
     cdef void set_blind(self, uint8_t line, uint8_t reason, int64_t now) noexcept nogil
     cdef void _set_doubt(self, uint8_t reason, int64_t now) noexcept nogil
     cdef uint8_t _lasting_doubt(self, int64_t now) noexcept nogil
     cdef void _watch_delay(self, int64_t now) noexcept nogil
-    cdef bint _is_refuted(self, Held* held) noexcept nogil
-    cdef bint _stands_alone(self, Held* held) noexcept nogil
-    cdef bint _is_contested(self, Held* held) noexcept nogil
-    cdef bint _is_sound(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
+    cdef bint _is_refuted(self, Buffered* held) noexcept nogil
+    cdef bint _stands_alone(self, Buffered* held) noexcept nogil
+    cdef bint _is_contested(self, Buffered* held) noexcept nogil
+    cdef bint _is_valid(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef bint _takes_over(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef bint _has_rewound(self, Bytes block, int64_t size) noexcept nogil
     cdef void _adopt(self, Bytes block, int64_t ts) noexcept nogil
@@ -66,4 +66,4 @@ cdef class Arbiter:
     cdef inline void _deliver(self, uint8_t line, Bytes block, int64_t ts) noexcept nogil
     cdef void _release(self, int64_t now) noexcept nogil
     cdef inline int64_t _offset(self, uint64_t seq) noexcept nogil
-    cdef inline bint _is_wild(self) noexcept nogil
+    cdef inline bint _is_far_jump(self) noexcept nogil

@@ -12,11 +12,11 @@ from cython import address, bint, cast, declare, pointer
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.delay import DelayMonitor
 from cython.cimports.fh.citrius.multicast.arbiter import FAR, IDLE_NS, REWIND_BLOCKS, SECOND
-from cython.cimports.fh.citrius.multicast.line_stats import LinePair
-from cython.cimports.fh.citrius.multicast.reorder_buffer import Held, Hold
+from cython.cimports.fh.citrius.multicast.line_stats import LineStats
+from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered, ReorderBuffer
 from cython.cimports.fh.citrius.multicast.router import Router
 from cython.cimports.fh.citrius.wire import layout as wire
-from cython.cimports.fh.citrius.wire.decoder import MISNUMBERED, SOUND
+from cython.cimports.fh.citrius.wire.decoder import MISNUMBERED, VALID
 from cython.cimports.fh.citrius.wire.layout import fingerprint, is_heartbeat, is_start, past
 from cython.cimports.fh.native_records import ChannelCounters
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
@@ -26,14 +26,14 @@ from fh.citrius.settings import CitriusFeed
 
 
 class Arbiter:
-    def __init__(self, settings: CitriusFeed, router: Router, channel: int, hold_bytes: int) -> None:
+    def __init__(self, settings: CitriusFeed, router: Router, channel: int, reorder_bytes: int) -> None:
         segment = router.publisher.segment
         self.router = router
         self.channel = channel
-        self.hold = Hold(hold_bytes)
-        self.lines = LinePair(router.publisher, channel)
+        self.buffer = ReorderBuffer(reorder_bytes)
+        self.lines = LineStats(router.publisher, channel)
         self.line_counters = self.lines.counters
-        self.stream = router.tracker.streams + self.channel
+        self.stream = router.sync.streams + self.channel
         self.counters = cast(pointer[ChannelCounters], address_of(segment.region("channels")[channel:]))
         self.counters.flowing, self.counters.reason, self.counters.delay_ms = False, r.REASON_STARTING, 0
         self.delay = DelayMonitor(settings.max_delay)
@@ -42,32 +42,34 @@ class Arbiter:
         self.silence = round(settings.silence_timeout * 1e9)
         self.minds_silence = True
         self.heartbeat_is_last = settings.wire.heartbeat_number == "last"
-        self.source = self.claimant = -1
-        self.claimed_at = self.heard_at = self.day_began = self.heard_sent = self.advanced_at = self.opened_at = 0
-        self.witnesses = self.behind = self.last_number_signs = self.sampled_at = self.advanced_sent = 0
+        self.source = self.new_source = -1
+        self.new_source_at = self.received_at = self.day_began = self.received_sent = self.advanced_at = (
+            self.opened_at
+        ) = 0
+        self.source_datagrams = self.behind = self.last_number_signs = self.sampled_at = self.advanced_sent = 0
         self.joined = False
 
     def receive(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
         counters = self.line_counters + line
-        self.lines.heard(line, size, ts)
+        self.lines.count_datagram(line, size, ts)
         if size < wire.BLOCK_HEADER or block[0] != wire.VERSION or block[wire.AT_TRANSMISSION] > wire.UNSEQUENCED:
             counters.malformed += 1
             return
         if big32(block + wire.AT_SOURCE) != self.source:
-            if self.router.decoder.check(block, size) not in (SOUND, MISNUMBERED):
+            if self.router.decoder.check(block, size) not in (VALID, MISNUMBERED):
                 counters.malformed += 1
                 return
             if not self._takes_over(line, block, size, ts):
                 counters.foreign += 1
                 return
             self._adopt(block, ts)
-        self.heard_at, self.heard_sent = ts, big64(block + wire.AT_SENT)
-        self.witnesses += 1 + is_start(block, size)
+        self.received_at, self.received_sent = ts, big64(block + wire.AT_SENT)
+        self.source_datagrams += 1 + is_start(block, size)
         if is_heartbeat(block, size):
             self._heartbeat(line, block, size, ts)
             return
         if block[wire.AT_TRANSMISSION] == wire.UNSEQUENCED:
-            if self._is_sound(line, block, size, ts) and self.joined:
+            if self._is_valid(line, block, size, ts) and self.joined:
                 self.router.deliver_unsequenced(self.channel, block, ts)
             return
 
@@ -82,19 +84,19 @@ class Arbiter:
                 counters.duplicates += 1
                 return
             self._adopt(block, ts)
-        if not self._is_sound(line, block, size, ts):
+        if not self._is_valid(line, block, size, ts):
             if is_original and self.joined:
                 self._wait(line, seq + 1, block, 0, ts)
             return
-        if not self.stream.delivered and is_start(block, size) and (is_original or self.hold.count):
+        if not self.stream.delivered and is_start(block, size) and (is_original or self.buffer.count):
             self._join(seq, ts)
         follows_on: bint = seq == self.lines.expected[line] or not is_original
         if self.joined and self._offset(seq) <= 0 and follows_on:
             self._deliver(line, block, ts)
-            if self.hold.count or self.stream.doubt or self.stream.ended:
-                self.hold.mark_copies(block)
+            if self.buffer.count or self.stream.doubt or self.stream.ended:
+                self.buffer.mark_copies(block)
                 self._release(ts)
-        elif is_original or (self.hold.count and past(self.hold.blocks[self.hold.count - 1].seq, seq) > 0):
+        elif is_original or (self.buffer.count and past(self.buffer.blocks[self.buffer.count - 1].seq, seq) > 0):
             self._wait(line, seq, block, size, ts)
         if is_original and self.joined:
             has_pair: bint = self.line_counters[1].address[0]
@@ -102,30 +104,30 @@ class Arbiter:
 
     def tick(self, now: int64_t) -> None:
         """Every datagram that the kernel stamped before `now` must have been received."""
-        while self.hold.count and not -SECOND < now - self.opened_at < self.timeout:  # the clock may step back
-            first = self.hold.blocks
-            is_unrefuted: bint = self._is_wild() and self.advanced_at < first.arrived - self.timeout
+        while self.buffer.count and not -SECOND < now - self.opened_at < self.timeout:  # the clock may step back
+            first = self.buffer.blocks
+            is_unrefuted: bint = self._is_far_jump() and self.advanced_at < first.arrived - self.timeout
             if is_unrefuted or (self._is_contested(first) and not self._is_refuted(first)):
                 self._set_doubt(r.REASON_SEQUENCE_IN_DOUBT, now)
                 self.opened_at = now
             else:
-                self.give_up(now)
-        if self.claimed_at and now - self.claimed_at >= self.timeout:
-            if self.advanced_at < self.claimed_at - self.timeout:
+                self.declare_gap(now)
+        if self.new_source_at and now - self.new_source_at >= self.timeout:
+            if self.advanced_at < self.new_source_at - self.timeout:
                 self._set_doubt(r.REASON_SEQUENCE_IN_DOUBT, now)
-            self.claimed_at = 0
-        if self.minds_silence and self.heard_at and now - self.heard_at > self.silence:
+            self.new_source_at = 0
+        if self.minds_silence and self.received_at and now - self.received_at > self.silence:
             self._set_doubt(self._lasting_doubt(now) or r.REASON_SILENT, now)
         self._watch_delay(now)
 
-    def give_up(self, now: int64_t) -> None:
+    def declare_gap(self, now: int64_t) -> None:
         """Stop waiting for the first hole."""
-        first = self.hold.blocks
+        first = self.buffer.blocks
         if not self.joined:
             self._join(first.seq, now)
-        elif self._is_wild() or self._is_refuted(first) or self._is_contested(first):
-            self.lines.unsee(first)
-            self.hold.drop(1)
+        elif self._is_far_jump() or self._is_refuted(first) or self._is_contested(first):
+            self.lines.retract(first)
+            self.buffer.drop(1)
             self.opened_at = first.arrived
             return
         else:
@@ -139,7 +141,7 @@ class Arbiter:
         had_doubt: uint8_t = self._lasting_doubt(now)
         self.blind[line] = reason
         doubt = self._lasting_doubt(now)
-        if doubt or (had_doubt == self.stream.doubt and self.joined and not self.hold.count):
+        if doubt or (had_doubt == self.stream.doubt and self.joined and not self.buffer.count):
             self._set_doubt(doubt, now)
 
     def _set_doubt(self, reason: uint8_t, now: int64_t) -> None:
@@ -171,12 +173,12 @@ class Arbiter:
         """How far past the next message to deliver."""
         return past(seq, self.stream.last + 1)
 
-    def _is_wild(self) -> bint:
-        return self.joined and self._offset(self.hold.blocks[0].seq) > FAR and not self.hold.is_corroborated(FAR)
+    def _is_far_jump(self) -> bint:
+        return self.joined and self._offset(self.buffer.blocks[0].seq) > FAR and not self.buffer.is_corroborated(FAR)
 
-    def _is_sound(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> bint:
+    def _is_valid(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> bint:
         verdict = self.router.decoder.check(block, size)
-        if verdict == SOUND:
+        if verdict == VALID:
             return True
         self.line_counters[line].malformed += 1
         if verdict == MISNUMBERED:
@@ -193,20 +195,20 @@ class Arbiter:
         source: int64_t = big32(block + wire.AT_SOURCE)
         if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
             return False
-        if self.witnesses < 2 or ts - self.heard_at > self.silence:
+        if self.source_datagrams < 2 or ts - self.received_at > self.silence:
             return True
         sent: int64_t = big64(block + wire.AT_SENT)
         if sent < self.day_began:
             return False  # a straggler from yesterday, however large its identifier
         # The identifier is a time of day, so tomorrow's may be the smaller.
-        later_by = past(sent, self.heard_sent)
+        later_by = past(sent, self.received_sent)
         is_later: bint = later_by > (0 if is_start(block, size) else self.silence)
         if source < self.source and not self.stream.ended and not is_later:
             return False
         other_is_silent: bint = ts - cast(int64_t, self.line_counters[1 - line].ts_last) > self.silence
-        if is_start(block, size) or source == self.claimant or other_is_silent:
+        if is_start(block, size) or source == self.new_source or other_is_silent:
             return True
-        self.claimant, self.claimed_at = source, ts
+        self.new_source, self.new_source_at = source, ts
         return False
 
     def _has_rewound(self, block: Bytes, size: int64_t) -> bint:
@@ -220,18 +222,18 @@ class Arbiter:
 
     def _adopt(self, block: Bytes, ts: int64_t) -> None:
         source: uint32_t = big32(block + wire.AT_SOURCE)
-        if source < self.source and self.witnesses >= 2:
+        if source < self.source and self.source_datagrams >= 2:
             self.day_began = big64(block + wire.AT_SENT)
         is_first: bint = self.source < 0
         if source != self.source:
-            self.witnesses = 0
+            self.source_datagrams = 0
         self.source = self.counters.source_id = source
         self.counters.source_changes += not is_first
-        self.claimant = -1
-        self.claimed_at = self.behind = self.advanced_sent = 0
+        self.new_source = -1
+        self.new_source_at = self.behind = self.advanced_sent = 0
         self.joined = self.stream.flowing = self.counters.flowing = False
         self.stream.doubt = self.counters.reason = r.REASON_STARTING if is_first else r.REASON_NEW_SOURCE
-        self.hold.drop(self.hold.count)
+        self.buffer.drop(self.buffer.count)
         self.router.change_source(self.channel, block, is_first, ts)
 
     # Order
@@ -244,12 +246,12 @@ class Arbiter:
         if self.joined and self._offset(seq) < -1:
             return
         if self.joined and self._offset(seq) <= 0:
-            is_idle: bint = self.stream.delivered and self.heard_sent - self.stream.sent > IDLE_NS
+            is_idle: bint = self.stream.delivered and self.received_sent - self.stream.sent > IDLE_NS
             if is_idle and self._offset(seq) == -1 and self.lines.expected[line] == seq + 1:
                 self.last_number_signs += 1  # it holds the number of the last message, and not of the next
                 self.heartbeat_is_last |= self.last_number_signs > 1 or self.lines.is_absent(1 - line)
             elif self._offset(seq) == 0:
-                self.advanced_sent = self.heard_sent + 1
+                self.advanced_sent = self.received_sent + 1
             self.advanced_at = ts
             self._release(ts)
         else:
@@ -266,9 +268,9 @@ class Arbiter:
 
     def _wait(self, line: uint8_t, seq: uint64_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
         """Hold a block, or with no `size` a marker."""
-        while self.hold.count and not self.hold.has_room(size):
-            self.give_up(ts)
-        held = declare(Held)
+        while self.buffer.count and not self.buffer.has_room(size):
+            self.declare_gap(ts)
+        held = declare(Buffered)
         held.seq, held.arrived, held.size, held.line = seq, ts, size, line
         held.count = block[wire.AT_COUNT] if size else 0
         held.sent, held.own_seq = big64(block + wire.AT_SENT), self.lines.expected[line]
@@ -277,26 +279,26 @@ class Arbiter:
         held.seen_twice = held.vouched = held.unseen = held.is_copy = False
         if held.jumped and size:
             self.lines.compare(address(held), self.stream.last)
-        if self.hold.count == 0:
+        if self.buffer.count == 0:
             self.opened_at = ts
         if size and self.joined and self._offset(seq) <= 0:
-            self.hold.mark_copies(block)
-        if not self.hold.add(address(held), block):
+            self.buffer.mark_copies(block)
+        if not self.buffer.add(address(held), block):
             self.line_counters[line].duplicates += size != 0
-        if self.joined and self._offset(self.hold.blocks[0].seq) <= 0:
+        if self.joined and self._offset(self.buffer.blocks[0].seq) <= 0:
             self._release(ts)
 
-    def _stands_alone(self, held: pointer[Held]) -> bint:
+    def _stands_alone(self, held: pointer[Buffered]) -> bint:
         """Whether it did not follow on from its own line, and nothing since has borne its number out."""
-        return held.jumped and not held.seen_twice and not self.hold.is_followed(held)
+        return held.jumped and not held.seen_twice and not self.buffer.is_followed(held)
 
-    def _is_contested(self, held: pointer[Held]) -> bint:
+    def _is_contested(self, held: pointer[Buffered]) -> bint:
         """Whether it may be an old block under a new number, and so must not be delivered yet."""
         may_be_old: bint = held.unseen and not held.vouched and held.sent <= self.stream.sent
         is_needed: bint = self._offset(held.seq + held.count) > 0
         return (held.is_copy or may_be_old) and is_needed and self._stands_alone(held)
 
-    def _is_refuted(self, held: pointer[Held]) -> bint:
+    def _is_refuted(self, held: pointer[Buffered]) -> bint:
         return self._stands_alone(held) and (held.is_copy or (self.advanced_sent > held.sent and not held.vouched))
 
     def _deliver(self, line: uint8_t, block: Bytes, ts: int64_t) -> None:
@@ -307,21 +309,21 @@ class Arbiter:
         self.router.deliver(self.channel, block, skip, ts)
         self.line_counters[line].wins += block[wire.AT_COUNT] - skip
         self.counters.next_seq = self.stream.last + 1
-        self.advanced_at, self.advanced_sent = self.heard_at, self.stream.sent
+        self.advanced_at, self.advanced_sent = self.received_at, self.stream.sent
         self.behind = 0
 
     def _release(self, now: int64_t) -> None:
         """Deliver what no longer waits for anything."""
         count: int64_t = 0
-        while count < self.hold.count and self._offset(self.hold.blocks[count].seq) <= 0:
-            held = self.hold.blocks + count
+        while count < self.buffer.count and self._offset(self.buffer.blocks[count].seq) <= 0:
+            held = self.buffer.blocks + count
             if self._is_contested(held):
                 break
             if held.size:
-                self._deliver(held.line, self.hold.bytes_of(held), held.arrived)
+                self._deliver(held.line, self.buffer.bytes_of(held), held.arrived)
             count += 1
-        self.hold.drop(count)
-        if count and self.hold.count:
-            self.opened_at = self.hold.blocks[0].arrived
+        self.buffer.drop(count)
+        if count and self.buffer.count:
+            self.opened_at = self.buffer.blocks[0].arrived
         self.counters.next_seq = self.stream.last + 1
         self._set_doubt(self._lasting_doubt(now), now)

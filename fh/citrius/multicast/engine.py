@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from cython import cast, pointer
 from cython.cimports.fh.book.publisher import Publisher
-from cython.cimports.fh.citrius.books.book_sync import Tracker
+from cython.cimports.fh.citrius.books.book_sync import BookSync
 from cython.cimports.fh.citrius.books.listings import Listings
 from cython.cimports.fh.citrius.multicast.arbiter import Arbiter
 from cython.cimports.fh.citrius.multicast.router import Router
@@ -20,8 +20,8 @@ class Engine:
     def __init__(self, settings: CitriusFeed, publisher: Publisher) -> None:
         self.settings = settings
         self.publisher = publisher
-        self.tracker = Tracker(settings, Listings(settings, publisher))
-        self.router = Router(Decoder(settings, publisher), self.tracker)
+        self.sync = BookSync(settings, Listings(settings, publisher))
+        self.router = Router(Decoder(settings, publisher), self.sync)
         self.problems: dict[str, str] = {}
         self.arbiters: list[Arbiter] = []
 
@@ -29,7 +29,9 @@ class Engine:
         """Call once. Line 2n is channel n's A, and line 2n + 1 its B."""
         addresses = self.publisher.segment.region("lines")["address"]
         for number, channel in enumerate(channels):
-            self.arbiters.append(Arbiter(self.settings, self.router, number, self.settings.hold_bytes(len(channels))))
+            self.arbiters.append(
+                Arbiter(self.settings, self.router, number, self.settings.reorder_bytes(len(channels)))
+            )
             addresses[2 * number : 2 * number + 2] = str(channel.a), str(channel.b or "")
         self.publisher.counters.channels = len(channels)
         self.set_ciphers(channels)
@@ -37,11 +39,11 @@ class Engine:
     def set_ciphers(self, channels: Sequence[Channel]) -> None:
         """Whatever a channel was read to say under other ciphers is forgotten."""
         for number, channel in enumerate(channels):
-            stream = self.tracker.streams + cast(int64_t, number)
+            stream = self.sync.streams + cast(int64_t, number)
             new = (channel.book_id_cipher, channel.price_cipher, channel.size_cipher)
             if new != (stream.ciphers.book_id, stream.ciphers.price, stream.ciphers.size):
                 stream.ciphers.book_id, stream.ciphers.price, stream.ciphers.size = new
-                self.tracker.forget_channel(number)
+                self.sync.forget_channel(number)
         self.publisher.flush()
 
     def report(self, topic: str, problems: str) -> None:
@@ -82,5 +84,5 @@ class Engine:
         arbiter: Arbiter
         for arbiter in self.arbiters:
             arbiter.tick(now + arbiter.timeout)
-            while arbiter.hold.count:
-                arbiter.give_up(now)
+            while arbiter.buffer.count:
+                arbiter.declare_gap(now)

@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from fh.citrius.multicast.reorder_buffer cimport Held
+from fh.citrius.multicast.reorder_buffer cimport Buffered
 from fh.native_records cimport LineCounters
 from ringbuf.ring cimport RingWriter
 
@@ -18,7 +18,7 @@ cdef enum:
     BELIEVABLE_JUMP = 1 << 24
 
 @cython.final
-cdef class LinePair:
+cdef class LineStats:
     cdef object memory
     cdef LineCounters* counters
     cdef RingWriter lags
@@ -26,9 +26,9 @@ cdef class LinePair:
     cdef Sighting* sightings
     cdef uint64_t* expected
 
-    cdef void heard(self, uint8_t line, int64_t size, int64_t ts) noexcept nogil
+    cdef void count_datagram(self, uint8_t line, int64_t size, int64_t ts) noexcept nogil
     cdef void saw(self, uint8_t line, uint64_t seq, int64_t count, uint64_t first, int64_t ts) noexcept nogil
-    cdef void unsee(self, Held* held) noexcept nogil
-    cdef void compare(self, Held* held, uint64_t last) noexcept nogil
+    cdef void retract(self, Buffered* held) noexcept nogil
+    cdef void compare(self, Buffered* held, uint64_t last) noexcept nogil
     cdef bint is_absent(self, uint8_t line) noexcept nogil
     cdef void start_at(self, uint64_t seq) noexcept nogil

@@ -3,7 +3,7 @@
 from cython import bint, cast, pointer, sizeof
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.citrius.multicast.line_stats import ABSENT_NS, BELIEVABLE_JUMP, LATEST, SIGHTINGS, Sighting
-from cython.cimports.fh.citrius.multicast.reorder_buffer import Held
+from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered
 from cython.cimports.fh.citrius.wire.layout import TOO_SHORT, past
 from cython.cimports.fh.native_records import Lag, LineCounters
 from cython.cimports.libc.stdint import INT32_MAX, int64_t, uint8_t, uint64_t
@@ -12,7 +12,7 @@ from cython.cimports.ringbuf.native import address_of
 from fh.book.memory import allocate
 
 
-class LinePair:
+class LineStats:
     def __init__(self, publisher: Publisher, channel: int) -> None:
         self.counters = cast(pointer[LineCounters], address_of(publisher.segment.region("lines")[2 * channel :]))
         self.lags = publisher.lags
@@ -24,7 +24,7 @@ class LinePair:
     def start_at(self, seq: uint64_t) -> None:
         self.expected[0] = self.expected[1] = seq
 
-    def heard(self, line: uint8_t, size: int64_t, ts: int64_t) -> None:
+    def count_datagram(self, line: uint8_t, size: int64_t, ts: int64_t) -> None:
         own, other = self.counters + line, self.counters + 1 - line
         own.datagrams += 1
         own.bytes += size
@@ -60,14 +60,14 @@ class LinePair:
             sample.channel = self.channel
             self.lags.commit()
 
-    def unsee(self, held: pointer[Held]) -> None:
+    def retract(self, held: pointer[Buffered]) -> None:
         """Its number was damaged, so its line has lost nothing and has not got that far."""
         if held.jumped and self.expected[held.line] == held.seq + held.count:
             self.expected[held.line] = held.own_seq + held.count
             self.counters[held.line].lost -= held.seq - held.own_seq
         self.counters[held.line].malformed += 1
 
-    def compare(self, held: pointer[Held], last: uint64_t) -> None:
+    def compare(self, held: pointer[Buffered], last: uint64_t) -> None:
         """Hold a block that jumped against those which the other line has brought since its own line's last."""
         held.unseen = past(last, held.own_seq) >= 0
         # If it went back, that last number may be the damaged one, so look among the latest blocks.

@@ -4,7 +4,7 @@ from posix.time cimport timespec
 
 from fh.book.publisher cimport Publisher
 from fh.citrius.multicast.linux cimport epoll_event, mmsghdr
-from fh.citrius.books.book_sync cimport Tracker
+from fh.citrius.books.book_sync cimport BookSync
 from fh.native_records cimport LineCounters
 
 ctypedef struct Line:
@@ -43,7 +43,7 @@ cdef class Receiver:
     cdef object engine
     cdef object epoll
     cdef Publisher publisher
-    cdef Tracker tracker
+    cdef BookSync sync
     cdef Line* lines
     cdef mmsghdr* headers
     cdef epoll_event* ready
@@ -52,7 +52,7 @@ cdef class Receiver:
     cdef bint spin
     cdef bint direct
     cdef bint has_control
-    cdef bint has_hole
+    cdef bint has_open_gap
     cdef int64_t horizon
     cdef int64_t ticked_at
     cdef int64_t beaten_at

@@ -39,7 +39,7 @@ class Receiver:
         self.owned: list[object] = []
         self.engine = engine
         self.publisher = engine.publisher
-        self.tracker = engine.tracker
+        self.sync = engine.sync
         self.spin = spin
         self.epoll = select.epoll()
         self.epoll_fd = self.epoll.fileno()
@@ -56,7 +56,7 @@ class Receiver:
             header.msg_iov, header.msg_iovlen = vectors + index, 1
             header.msg_control, header.msg_controllen = stamps + index * c.CONTROL_BYTES, c.CONTROL_BYTES
         self.count = self.turn = self.horizon = self.ticked_at = self.beaten_at = 0
-        self.direct = self.has_control = self.has_hole = False
+        self.direct = self.has_control = self.has_open_gap = False
         for fd in controls:
             self._watch(fd, c.CONTROL)
 
@@ -103,12 +103,12 @@ class Receiver:
     def _loop(self, timeout: int64_t) -> None:
         began = clock_ns(CLOCK_REALTIME)
         now = began
-        wanted_catalog: bint = self.tracker.catalog_wanted
+        wanted_catalog: bint = self.sync.catalog_wanted
         self.has_control = False
         while True:
             # Unsigned, so that a clock that steps back brings things forward instead of putting them off.
             tick_is_due: bint = cast(uint64_t, now - self.ticked_at) >= c.TICK_NS
-            wait: int64_t = min(c.TICK_NS if self.has_hole else BEAT_NS, timeout)
+            wait: int64_t = min(c.TICK_NS if self.has_open_gap else BEAT_NS, timeout)
             wait_ms = 0 if self.spin or tick_is_due or self.has_control else (wait + 999_999) // 1_000_000
             self.horizon = self._poll(now, wait_ms, tick_is_due or not self.direct)
             is_drained: bint = self.horizon == now
@@ -120,8 +120,8 @@ class Receiver:
             is_wanted: bint = (
                 self.has_control
                 or elapsed >= cast(uint64_t, timeout)
-                or self.tracker.wanted_count
-                or (self.tracker.has_server and self.tracker.catalog_wanted and not wanted_catalog)
+                or self.sync.wanted_count
+                or (self.sync.has_server and self.sync.catalog_wanted and not wanted_catalog)
             )
             if is_wanted and (is_drained or elapsed >= BEAT_NS):  # the lines come first
                 return
@@ -167,7 +167,7 @@ class Receiver:
             header.msg_controllen = c.CONTROL_BYTES
             block = cast(Bytes, header.msg_iov.iov_base)
             cast(Arbiter, line.arbiter).receive(line.side, block, self.headers[index].msg_len, ts)
-        self.has_hole |= cast(Arbiter, line.arbiter).hold.count != 0
+        self.has_open_gap |= cast(Arbiter, line.arbiter).buffer.count != 0
         line.unread_from = ts if count == limit else 0
         line.is_busy = count > 0
         line.had_burst |= count > 1
@@ -177,7 +177,7 @@ class Receiver:
         return line.unread_from or now
 
     def _tick(self) -> None:
-        self.has_hole = False
+        self.has_open_gap = False
         self.turn += 1
         now = clock_ns(CLOCK_REALTIME)
         since_beat: uint64_t = now - self.beaten_at
@@ -185,7 +185,7 @@ class Receiver:
             line = self.lines + index
             if line.side == 0:
                 cast(Arbiter, line.arbiter).tick(self.horizon)
-                self.has_hole |= cast(Arbiter, line.arbiter).hold.count != 0
+                self.has_open_gap |= cast(Arbiter, line.arbiter).buffer.count != 0
             if line.had_burst or since_beat > STALL_NS or index == self.turn % self.count:
                 self._count_drops(line)
         if since_beat < BEAT_NS:

@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from ringbuf.native cimport Bytes
 
-ctypedef struct Held:
+ctypedef struct Buffered:
     uint64_t seq
     int64_t arrived
     uint64_t position  # of its bytes, counted from the last time that the hold was empty
@@ -20,9 +20,9 @@ ctypedef struct Held:
     int64_t sent
 
 @cython.final
-cdef class Hold:
+cdef class ReorderBuffer:
     cdef object memory
-    cdef Held* blocks
+    cdef Buffered* blocks
     cdef uint8_t* store
     cdef uint64_t capacity
     cdef uint64_t written
@@ -31,10 +31,10 @@ cdef class Hold:
     cdef int64_t most
 
     cdef bint has_room(self, int64_t size) noexcept nogil
-    cdef bint add(self, Held* held, Bytes block) noexcept nogil
-    cdef Bytes bytes_of(self, Held* held) noexcept nogil
+    cdef bint add(self, Buffered* held, Bytes block) noexcept nogil
+    cdef Bytes bytes_of(self, Buffered* held) noexcept nogil
     cdef void drop(self, int64_t count) noexcept nogil
     cdef void remove(self, int64_t index) noexcept nogil
     cdef void mark_copies(self, Bytes block) noexcept nogil
-    cdef bint is_followed(self, Held* held) noexcept nogil
+    cdef bint is_followed(self, Buffered* held) noexcept nogil
     cdef bint is_corroborated(self, int64_t within) noexcept nogil

@@ -1,7 +1,7 @@
 """The blocks that wait behind a hole, sorted by number. Their bytes lie in a circular buffer."""
 
 from cython import bint, cast, pointer, sizeof
-from cython.cimports.fh.citrius.multicast.reorder_buffer import Held
+from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered
 from cython.cimports.fh.citrius.wire.layout import AT_COUNT, AT_SEQ, BLOCK_HEADER, TOO_SHORT, fingerprint, past
 from cython.cimports.libc.stdint import int64_t, uint8_t
 from cython.cimports.libc.string import memcpy, memmove
@@ -13,12 +13,12 @@ MAX_DATAGRAM = 65536
 SMALL_DATAGRAM = 128
 
 
-class Hold:
+class ReorderBuffer:
     def __init__(self, capacity: int) -> None:
         self.most = capacity // SMALL_DATAGRAM
         # A block that starts near the end runs on into the spare room, so that it stays in one piece.
-        self.memory = allocate(self.most * sizeof(Held) + capacity + MAX_DATAGRAM)
-        self.blocks = cast(pointer[Held], address_of(self.memory))
+        self.memory = allocate(self.most * sizeof(Buffered) + capacity + MAX_DATAGRAM)
+        self.blocks = cast(pointer[Buffered], address_of(self.memory))
         self.store = cast(pointer[uint8_t], self.blocks + self.most)
         self.capacity = capacity
         self.written = self.floor = self.count = 0
@@ -30,7 +30,7 @@ class Hold:
                 self.floor = min(self.floor, self.blocks[index].position)
         return self.count < self.most and self.written + size - self.floor <= self.capacity
 
-    def add(self, held: pointer[Held], block: Bytes) -> bint:
+    def add(self, held: pointer[Buffered], block: Bytes) -> bint:
         """False if a block that holds the same messages is here already."""
         index: int64_t = self.count
         while index and past(self.blocks[index - 1].seq, held.seq) > 0:
@@ -43,7 +43,7 @@ class Hold:
             elif rival.count >= held.count:
                 rival.seen_twice = True
                 return False
-        memmove(self.blocks + index + 1, self.blocks + index, (self.count - index) * sizeof(Held))
+        memmove(self.blocks + index + 1, self.blocks + index, (self.count - index) * sizeof(Buffered))
         held.position = self.written
         self.blocks[index] = held[0]
         memcpy(self.store + self.written % self.capacity, block, held.size)
@@ -51,20 +51,20 @@ class Hold:
         self.count += 1
         return True
 
-    def bytes_of(self, held: pointer[Held]) -> Bytes:
+    def bytes_of(self, held: pointer[Buffered]) -> Bytes:
         return self.store + held.position % self.capacity
 
     def drop(self, count: int64_t) -> None:
         """Let go of the first `count`."""
         if count:
             self.count -= count
-            memmove(self.blocks, self.blocks + count, self.count * sizeof(Held))
+            memmove(self.blocks, self.blocks + count, self.count * sizeof(Buffered))
             if self.count == 0:
                 self.written = self.floor = 0
 
     def remove(self, index: int64_t) -> None:
         self.count -= 1
-        memmove(self.blocks + index, self.blocks + index + 1, (self.count - index) * sizeof(Held))
+        memmove(self.blocks + index, self.blocks + index + 1, (self.count - index) * sizeof(Buffered))
 
     def mark_copies(self, block: Bytes) -> None:
         """Hold the blocks that jumped against a sound one that is in its place."""
@@ -79,7 +79,7 @@ class Hold:
                 held.vouched |= seq + offset == held.own_seq
                 message += big16(message + 1)
 
-    def is_followed(self, held: pointer[Held]) -> bint:
+    def is_followed(self, held: pointer[Buffered]) -> bint:
         """By a block that carries on from its own line's last. One that jumped may itself be damaged."""
         for index in range(held + 1 - self.blocks, self.count):  # noqa: SIM110
             if not self.blocks[index].jumped:

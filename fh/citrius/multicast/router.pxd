@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from fh.book.publisher cimport Publisher
 from fh.citrius.wire.decoder cimport Decoder
 from fh.citrius.books.listings cimport Listings
-from fh.citrius.books.book_sync cimport Stream, Tracker
+from fh.citrius.books.book_sync cimport Stream, BookSync
 from fh.native_records cimport Counters, Event
 from ringbuf.native cimport Bytes
 
@@ -18,7 +18,7 @@ cdef class Router:
     cdef Counters* counters
     cdef Decoder decoder
     cdef Listings listings
-    cdef Tracker tracker
+    cdef BookSync sync
     cdef Event* blank
     cdef Event* batch
 

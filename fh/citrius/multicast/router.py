@@ -2,7 +2,7 @@
 
 from cython import address, bint, cast, declare, gil, pointer, sizeof
 from cython.cimports.fh import native_records as r
-from cython.cimports.fh.citrius.books.book_sync import Stream, Tracker
+from cython.cimports.fh.citrius.books.book_sync import BookSync, Stream
 from cython.cimports.fh.citrius.multicast.router import CACHED_IDS
 from cython.cimports.fh.citrius.wire import layout as wire
 from cython.cimports.fh.citrius.wire.decoder import MAX_EVENTS, Decoder
@@ -16,20 +16,20 @@ from fh.book.memory import allocate
 
 
 class Router:
-    def __init__(self, decoder: Decoder, tracker: Tracker) -> None:
-        self.publisher = tracker.publisher
-        self.counters = tracker.counters
+    def __init__(self, decoder: Decoder, sync: BookSync) -> None:
+        self.publisher = sync.publisher
+        self.counters = sync.counters
         self.decoder = decoder
-        self.listings = tracker.listings
-        self.tracker = tracker
-        tracker.sessions_seen = address(decoder.sessions)
+        self.listings = sync.listings
+        self.sync = sync
+        sync.sessions_seen = address(decoder.sessions)
         self.memory = allocate((1 + wire.MAX_MESSAGES * MAX_EVENTS) * sizeof(Event))
         self.blank = cast(pointer[Event], address_of(self.memory))
         self.blank.price = self.blank.other_price = NO_PRICE
         self.batch = self.blank + 1
 
     def begin(self, channel: uint8_t, ts: int64_t) -> pointer[Stream]:
-        stream = self.tracker.streams + channel
+        stream = self.sync.streams + channel
         context = self.publisher.context
         context.channel = channel
         context.seq = stream.last
@@ -68,7 +68,7 @@ class Router:
                     count += self.decoder.decode(message, event)
                 elif not self.listings.filtered:
                     self.counters.unknown_books += 1
-                    self.tracker.catalog_wanted = True
+                    self.sync.catalog_wanted = True
             else:
                 self._route(count, stream)
                 count = 0
@@ -99,9 +99,9 @@ class Router:
         self.publisher.flush()
 
     def join(self, channel: uint8_t, first: uint64_t, ts: int64_t) -> None:
-        self.tracker.streams[channel].last = first - 1
+        self.sync.streams[channel].last = first - 1
         self.begin(channel, ts).ahead = False
-        self.tracker.lose_channel(channel, r.REASON_STARTING)
+        self.sync.lose_channel(channel, r.REASON_STARTING)
         self.publisher.flush()
 
     def change_source(self, channel: uint8_t, block: Bytes, is_first: bint, ts: int64_t) -> None:
@@ -109,13 +109,13 @@ class Router:
         today = trading_day(big64(block + wire.AT_SENT))
         if not is_first:
             is_same_day: bint = trading_day(stream.sent) == today
-            if is_same_day and self.tracker.has_traded(channel, today):
+            if is_same_day and self.sync.has_traded(channel, today):
                 stream.restarted_on = today
             stream.lost_at_exchange &= is_same_day
             if self._is_short_of_room(channel, today):
                 with gil:
-                    self.tracker.renew()
-            self.tracker.forget_channel(channel)
+                    self.sync.renew()
+            self.sync.forget_channel(channel)
         stream.source = big32(block + wire.AT_SOURCE)
         stream.sent = 0
         stream.delivered = stream.intact = stream.ended = stream.ahead = False
@@ -125,8 +125,8 @@ class Router:
         """Whether a day begins whose symbols might not fit if all were new, and renewing would cost no live book."""
         listed: uint64_t = self.counters.books_stale + self.counters.books_syncing + self.counters.books_live
         for other in range(self.counters.channels):
-            stream = self.tracker.streams + other
-            is_needed: bint = other != channel and stream.flowing and not self.tracker.has_server
+            stream = self.sync.streams + other
+            is_needed: bint = other != channel and stream.flowing and not self.sync.has_server
             if is_needed or trading_day(stream.sent) >= today:
                 return False
         return self.counters.instruments + listed > self.publisher.instruments.count
@@ -134,7 +134,7 @@ class Router:
     def refresh(self, channel: uint8_t, ts: int64_t) -> None:
         """Show a change in the stream's `doubt` or `misnumbered` in its books."""
         self.begin(channel, ts)
-        self.tracker.show_channel(channel)
+        self.sync.show_channel(channel)
         self.publisher.flush()
 
     def _warm_ids(self, channel: uint8_t, message: Bytes, count: int64_t) -> None:
@@ -147,10 +147,10 @@ class Router:
         self.publisher.context.seq = stream.last
         if count > 1:
             self.publisher.warm(self.batch, count)
-        self.tracker.route(self.batch, count, stream)
+        self.sync.route(self.batch, count, stream)
 
     def _administer(self, channel: uint8_t, message: Bytes) -> None:
-        stream = self.tracker.streams + channel
+        stream = self.sync.streams + channel
         event = declare(Event)
         self.publisher.draft(address(event), r.KIND_SYSTEM, NO_INSTRUMENT)
         if message[0] in (wire.SYMBOL, wire.OPTION):
@@ -178,7 +178,7 @@ class Router:
 
     def _describe(self, channel: uint8_t, message: Bytes) -> None:
         book_id: uint64_t = big64(message + 35) ^ self.decoder.ciphers.book_id
-        instrument = self.tracker.describe(message + 3, book_id, channel, False)
+        instrument = self.sync.describe(message + 3, book_id, channel, False)
         if instrument == NO_INSTRUMENT or message[0] != wire.OPTION:
             return
         event = declare(Event)
@@ -194,4 +194,4 @@ class Router:
         event.other_id = first
         event.size = min(count, cast(uint64_t, INT64_MAX))
         self.publisher.announce(address(event))
-        self.tracker.lose_channel(channel, r.REASON_GAP if is_ours else r.REASON_UPSTREAM_GAP)
+        self.sync.lose_channel(channel, r.REASON_GAP if is_ours else r.REASON_UPSTREAM_GAP)

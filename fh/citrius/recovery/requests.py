@@ -105,7 +105,7 @@ class Recovery:
                 self._retries.add((instrument, channel), now)
             else:
                 self._queues[URGENT if urgent else ORDINARY, channel].append(instrument)
-        if self._engine.tracker.wanted_count:
+        if self._engine.sync.wanted_count:
             return 0  # an urgent one may be among the rest
         for instrument, channel in self._retries.take_due(now, TAKE_AT_ONCE):
             self._queues[RETRIED, channel].append(instrument)
@@ -214,21 +214,21 @@ class Recovery:
     # The catalog
 
     def _plan_catalog(self, now: float) -> None:
-        tracker, catalog = self._engine.tracker, self._catalog
+        sync, catalog = self._engine.sync, self._catalog
         if self._counters["instruments_full"] != self._left_out and not catalog.is_open:
             self._left_out = int(self._counters["instruments_full"])
             listed = sum(self._counters[f"books_{state}"] for state in ("stale", "syncing", "live"))
             if listed < self._counters["instruments"]:
-                tracker.renew()
-        if tracker.ids_dropped:
+                sync.renew()
+        if sync.ids_dropped:
             catalog.hurry()
-        if tracker.catalog_wanted:
-            catalog.want(now, may_lag=tracker.catalog_may_lag)
-        if tracker.catalog_in_doubt:
+        if sync.catalog_wanted:
+            catalog.want(now, may_lag=sync.catalog_may_lag)
+        if sync.catalog_in_doubt:
             catalog.want_after_gap(now)
-        tracker.catalog_wanted = tracker.catalog_may_lag = tracker.catalog_in_doubt = tracker.ids_dropped = False
+        sync.catalog_wanted = sync.catalog_may_lag = sync.catalog_in_doubt = sync.ids_dropped = False
         if not catalog.is_open:
-            self._bound_before = tracker.ids_bound
+            self._bound_before = sync.ids_bound
         catalog.begin_if_due(now)
 
     def _read_catalog(self, message: bytes, number: int, is_last: bool, now: float, ts: int) -> None:
@@ -248,6 +248,6 @@ class Recovery:
         self._close(number, now)
         if not catalog.parts:
             self._snapshots.end_catalog(catalog.number)
-            has_news = self._engine.tracker.ids_bound != self._bound_before
+            has_news = self._engine.sync.ids_bound != self._bound_before
             catalog.end(now, has_news=has_news, is_empty=not self._counters["instruments"])
             self._engine.report("catalog", catalog.problems())

@@ -5,7 +5,7 @@ from fh.book.publisher cimport Publisher
 from fh.citrius.wire.decoder cimport Decoder
 from fh.citrius.books.listings cimport Listings
 from fh.citrius.multicast.router cimport Router
-from fh.citrius.books.book_sync cimport Tracker
+from fh.citrius.books.book_sync cimport BookSync
 from fh.native_records cimport Counters, Event
 from ringbuf.native cimport Bytes
 
@@ -26,13 +26,13 @@ cdef class Snapshots:
     cdef Counters* counters
     cdef Router router
     cdef Decoder decoder
-    cdef Tracker tracker
+    cdef BookSync sync
     cdef Listings listings
     cdef bint numbers_next
     cdef public int64_t failures  # errors, and snapshots that did not go with the lines, since the last that did
 
     cdef void _load(self, Bytes message, int64_t size, uint8_t channel) noexcept nogil
-    cdef void _spoil(self, uint32_t request) noexcept nogil
+    cdef void _discard_loading(self, uint32_t request) noexcept nogil
     cdef bint _accepts(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
     cdef void _status(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
     cdef void _statuses(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil

@@ -8,7 +8,7 @@ from typing import Any
 from cython import address, bint, cast, declare, pointer
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.status import is_notice
-from cython.cimports.fh.citrius.books.listings import ASKED, BROKEN, LOADING, UNBOUND, UNLISTED, WHOLE
+from cython.cimports.fh.citrius.books.listings import LOADING, REQUESTED, SYNCED, UNBOUND, UNLISTED, UNSYNCED
 from cython.cimports.fh.citrius.multicast.engine import Engine
 from cython.cimports.fh.citrius.recovery import snapshots as c
 from cython.cimports.fh.citrius.wire import layout as wire
@@ -30,27 +30,27 @@ class Snapshots:
         self.counters = engine.publisher.counters
         self.router = engine.router
         self.decoder = engine.router.decoder
-        self.tracker = engine.tracker
-        self.listings = engine.tracker.listings
+        self.sync = engine.sync
+        self.listings = engine.sync.listings
         self.numbers_next = settings.wire.snapshot_number == "next"
         self.failures = 0
 
     def set_server_up(self, up: bool, ts: int) -> None:
-        if up != self.tracker.server_up:
-            self.tracker.server_up = up
+        if up != self.sync.server_up:
+            self.sync.server_up = up
             for channel in range(self.counters.channels):
                 self.router.refresh(channel, ts)
 
     def is_flowing(self, channel: int) -> bool:
-        return self.tracker.streams[channel].flowing and not self.tracker.streams[channel].misnumbered
+        return self.sync.streams[channel].flowing and not self.sync.streams[channel].misnumbered
 
     def take_wanted(self, limit: int) -> list[tuple[int, int, bool, int]]:
         """Books that need a snapshot, each with its channel, whether it is urgent, and its last request."""
-        count: int64_t = min(limit, self.tracker.wanted_count)
-        self.tracker.wanted_count -= count
+        count: int64_t = min(limit, self.sync.wanted_count)
+        self.sync.wanted_count -= count
         taken = []
         for index in range(count):
-            instrument = self.tracker.wanted[self.tracker.wanted_count + index]
+            instrument = self.sync.wanted[self.sync.wanted_count + index]
             listing = self.listings.all + instrument
             listing.wanted = False
             if not listing.queued:
@@ -66,8 +66,8 @@ class Snapshots:
             if self.listings.channels[cast(uint32_t, instrument)] != channel:
                 continue
             listing.queued = False
-            if listing.phase == BROKEN:
-                listing.phase, listing.request = ASKED, request
+            if listing.phase == UNSYNCED:
+                listing.phase, listing.request = REQUESTED, request
                 book_ids.append(listing.book_id)
         return book_ids
 
@@ -75,23 +75,23 @@ class Snapshots:
         waiting = []
         for instrument in instruments:
             listing = self.listings.all + cast(uint32_t, instrument)
-            if listing.phase in (ASKED, LOADING) and listing.request == request:
+            if listing.phase in (REQUESTED, LOADING) and listing.request == request:
                 waiting.append(instrument)
         return waiting
 
     def abandon(self, instruments: list[int], is_refused: bool) -> None:
         """They were `unanswered`, and are to be asked for again."""
         for instrument in instruments:
-            self.tracker.catalog_wanted |= not self.listings.all[instrument].confirmed
+            self.sync.catalog_wanted |= not self.listings.all[instrument].confirmed
             if is_refused:
                 self.listings.all[instrument].reason = r.REASON_REFUSED
-            self.tracker.want(instrument)
+            self.sync.want(instrument)
         self.publisher.flush()
 
     def list_symbol(self, symbol: bytes, book_id: int, channel: int, catalog: int, ts: int) -> None:
         """One entry of a catalog."""
         self.router.begin(channel, ts)
-        instrument = self.tracker.describe(symbol.ljust(wire.WIRE_SYMBOL_BYTES), book_id, channel, True)
+        instrument = self.sync.describe(symbol.ljust(wire.WIRE_SYMBOL_BYTES), book_id, channel, True)
         if instrument != NO_INSTRUMENT:
             self.listings.all[instrument].catalog = catalog % 256
 
@@ -101,8 +101,8 @@ class Snapshots:
         for instrument in range(self.counters.instruments):
             listing = self.listings.all + instrument
             is_missing: bint = listing.phase == UNBOUND or (listing.catalog != number and not listing.confirmed)
-            if is_missing and UNLISTED < listing.phase < WHOLE:
-                self.tracker.forget(instrument, True)
+            if is_missing and UNLISTED < listing.phase < SYNCED:
+                self.sync.forget(instrument, True)
         self.publisher.flush()
 
     def load(self, replies: bytes, requests: dict[int, Any], ts: int) -> tuple[set[int], list[bytes]]:
@@ -138,18 +138,18 @@ class Snapshots:
         kind: uint8_t = message[0]
         if size < (c.STATUS_BYTES if kind == c.BOOK_STATUS else c.COMPLETE_BYTES):
             self.counters.malformed += 1
-            self._spoil(big32(message + 3))
+            self._discard_loading(big32(message + 3))
             return
         instrument = self.listings.lookup(big64(message + (42 if kind == c.BOOK_STATUS else 8)), channel)
         if instrument == NO_INSTRUMENT or self.listings.all[instrument].request != big32(message + 3):
             return  # superseded
         listing = self.listings.all + instrument
-        if kind == c.BOOK_STATUS and listing.phase in (ASKED, LOADING):
+        if kind == c.BOOK_STATUS and listing.phase in (REQUESTED, LOADING):
             if self._accepts(message, size, instrument):
                 listing.phase = LOADING
                 self._status(message, size, instrument)
             elif listing.phase > UNBOUND:
-                self.tracker.want(instrument)
+                self.sync.want(instrument)
         elif listing.phase != LOADING:
             return
         elif kind == c.BOOK_ENTRY:
@@ -159,23 +159,23 @@ class Snapshots:
                 self.counters.snapshots_refused += 1
                 # Half a book is no use, and may hold the room that others need.
                 self.publisher.clear(instrument, listing.through)
-                self.tracker.want(instrument)
+                self.sync.want(instrument)
         elif past(listing.through, listing.floor) < 0:  # more was lost while it loaded
             self.counters.snapshots_too_old += 1
-            self.tracker.want(instrument)
+            self.sync.want(instrument)
         else:
             self.counters.snapshots += 1
-            self.tracker.heal(instrument)
+            self.sync.replay_backlog(instrument)
 
-    def _spoil(self, request: uint32_t) -> None:
+    def _discard_loading(self, request: uint32_t) -> None:
         """A reply was too short to name its book, so no book that the request is loading can be trusted."""
         for instrument in range(self.counters.instruments):
             if self.listings.all[instrument].phase == LOADING and self.listings.all[instrument].request == request:
-                self.tracker.want(instrument)
+                self.sync.want(instrument)
 
     def _accepts(self, status: Bytes, size: int64_t, instrument: uint32_t) -> bint:
         listing = self.listings.all + instrument
-        stream = self.tracker.streams + self.listings.channels[instrument]
+        stream = self.sync.streams + self.listings.channels[instrument]
         length = unpadded(status + 10, wire.WIRE_SYMBOL_BYTES)
         listing.through = big64(status + 62) - self.numbers_next
         if size < c.STATUS_BYTES + c.PARTICIPANT_BYTES * big16(status + 8):
@@ -186,10 +186,10 @@ class Snapshots:
             self.counters.snapshots_too_old += 1
         elif length and self.listings.find(status + 10, length) != instrument:
             self.counters.snapshots_refused += 1  # the id came from another source's catalog
-            self.tracker.forget(instrument, False)
+            self.sync.forget(instrument, False)
         else:
             listing.confirmed = True
-            self.tracker.catalog_wanted |= stream.needs_catalog
+            self.sync.catalog_wanted |= stream.needs_catalog
             stream.needs_catalog = False
             self.failures = 0
             return True
@@ -199,7 +199,7 @@ class Snapshots:
     def _status(self, status: Bytes, size: int64_t, instrument: uint32_t) -> None:
         event = declare(Event)
         at = address(event)
-        self.tracker.apply(self._draft(at, r.KIND_CLEAR, 0, instrument))
+        self.sync.apply(self._draft(at, r.KIND_CLEAR, 0, instrument))
         self._draft(at, r.KIND_STATISTIC, r.STATISTIC_HIGH, instrument).price = self._price(status + 78)
         self.publisher.publish(at)
         self._draft(at, r.KIND_STATISTIC, r.STATISTIC_LOW, instrument).price = self._price(status + 83)
@@ -217,7 +217,7 @@ class Snapshots:
 
         self._draft(at, r.KIND_STATISTIC, r.STATISTIC_CLOSE, instrument).price = self._price(status + 124)
         event.other_id = big64(status + 129)
-        today = trading_day(self.tracker.streams[event.channel].sent or event.ts_recv)
+        today = trading_day(self.sync.streams[event.channel].sent or event.ts_recv)
         if event.other_id and trading_day(event.other_id) < today:
             event.code = r.STATISTIC_PREVIOUS_CLOSE
         self.publisher.publish(at)
@@ -227,7 +227,7 @@ class Snapshots:
         self._statuses(status, size, instrument)
 
         self._draft(at, r.KIND_STATISTIC, r.STATISTIC_VOLUME, instrument).size = big64(status + 70)
-        event.ts_event = self.tracker.streams[event.channel].sent  # dates the row, for the next start of day
+        event.ts_event = self.sync.streams[event.channel].sent  # dates the row, for the next start of day
         if event.size < 0:
             self.counters.out_of_range += 1
         else:
@@ -276,7 +276,7 @@ class Snapshots:
         memcpy(event.mpid, entry + 45, 4)
         if event.side != r.SIDE_BID and event.side != r.SIDE_ASK:
             return r.REASON_INVALID_ORDER if event.size else r.REASON_NONE
-        if not self.tracker.depth_feed:
+        if not self.sync.depth_feed:
             event.code = entry[35]
             nbbo: uint8_t = event.code & 15 if event.side == r.SIDE_BID else event.code >> 4
             event.kind = r.KIND_BEST if nbbo & wire.NBBO_APPENDAGE else r.KIND_QUOTE
@@ -284,7 +284,7 @@ class Snapshots:
                 event.sets = r.SETS_BID if nbbo & wire.NBBO_IS or self._is_unmarked_top(address(event)) else 0
                 if event.side == r.SIDE_ASK:
                     as_ask(address(event))
-        return self.tracker.apply(address(event))
+        return self.sync.apply(address(event))
 
     def _is_unmarked_top(self, quote: pointer[Event]) -> bint:
         """An NBBO feed's snapshot may mark nothing. Then its first quote of a side that could be the NBBO is."""

@@ -6,7 +6,7 @@ from fh.native_records cimport Counters, Event
 from ringbuf.native cimport Bytes
 
 ctypedef enum Verdict:
-    SOUND
+    VALID
     MALFORMED
     MISNUMBERED
 

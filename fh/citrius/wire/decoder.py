@@ -6,7 +6,7 @@ from cython import address, bint, cast, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.citrius.wire import layout as wire
-from cython.cimports.fh.citrius.wire.decoder import MALFORMED, MISNUMBERED, SOUND, MessageType, Verdict, has
+from cython.cimports.fh.citrius.wire.decoder import MALFORMED, MISNUMBERED, VALID, MessageType, Verdict, has
 from cython.cimports.fh.citrius.wire.layout import Ciphers, side_of
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import Event
@@ -92,7 +92,7 @@ class Decoder:
                     return MALFORMED
             message += length
             left -= length
-        return SOUND
+        return VALID
 
     def decode(self, message: Bytes, event: pointer[Event]) -> int64_t:
         """Fill in a drafted event from a message that names a book. Returns how many events it made."""

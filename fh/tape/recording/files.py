@@ -201,8 +201,8 @@ def find_parts(path: Path, feed: str | None = None) -> list[Part]:
     if not feeds:
         raise Error(f"there is no recording at {path}")
     if feed not in feeds and (feed or len(feeds) > 1):
-        mend = f"it has no feed {feed}" if feed else "say which feed"
-        raise Error(f"{path} holds {', '.join(feeds)}: {mend}")
+        fix = f"it has no feed {feed}" if feed else "say which feed"
+        raise Error(f"{path} holds {', '.join(feeds)}: {fix}")
     return [part for part in parts if feed in (None, part.facts.feed)]
 
 

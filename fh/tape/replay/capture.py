@@ -53,7 +53,7 @@ class CaptureReplay:
     def layout(self, *, lossless: bool) -> Layout:
         """One step may release all that is held, and change the state of every book."""
         channels = len(self.settings.lines)
-        burst = 6 * self.settings.capacities.max_instruments + self.settings.hold_bytes(channels) * channels // 16
+        burst = 6 * self.settings.capacities.max_instruments + self.settings.reorder_bytes(channels) * channels // 16
         return msgspec.structs.replace(
             self.settings, **({"event_ring": burst, "update_ring": burst} if lossless else {})
         ).layout()

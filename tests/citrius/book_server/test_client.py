@@ -19,26 +19,26 @@ def description(feed_id=1, layout=rpc.DESCRIPTION, status=rpc.COMPLETE, **fields
 
 def connected(**settings):
     packets = []
-    relay = receiver_link.Relay(
+    client = receiver_link.LinkedClient(
         small_settings(**{"book_server": SERVER, "quote_source": "tvitch", "lines": ()} | settings), packets.append
     )
-    relay.on_connect(0)
-    return relay, packets
+    client.on_connect(0)
+    return client, packets
 
 
 def test_nothing_follows_the_login_until_the_last_description():
-    relay, packets = connected()
-    assert relay.outgoing == b"\x08\x01\x07\0\0\0\x01" + b"demo".ljust(128, b"\0") + b"hunter2".ljust(128, b"\0")
-    relay.outgoing.clear()
+    client, packets = connected()
+    assert client.outgoing == b"\x08\x01\x07\0\0\0\x01" + b"demo".ljust(128, b"\0") + b"hunter2".ljust(128, b"\0")
+    client.outgoing.clear()
     request = receiver_link.REQUEST + rpc.book_request(5, 1, [1])
     for byte in ACCEPTED + description(1, rpc.SHORT_DESCRIPTION, rpc.INCOMPLETE) + description(2, price_cipher=7):
-        relay.on_packet(request)
-        relay.on_data(bytes([byte]), 0, 0)
-    assert (relay.outgoing, relay.idle_limit()) == (b"", None)
+        client.on_packet(request)
+        client.on_data(bytes([byte]), 0, 0)
+    assert (client.outgoing, client.idle_limit()) == (b"", None)
     lines = {"a": Address("239.0.0.1", 4), "b": Address("239.0.0.2", 9)}
     assert receiver_link.read_channels(packets[-1]) == {1: Channel(**lines), 2: Channel(**lines, price_cipher=7)}
-    relay.on_packet(request)
-    assert (relay.outgoing, relay.idle_limit()) == (request[1:], SERVER.timeout)
+    client.on_packet(request)
+    assert (client.outgoing, client.idle_limit()) == (request[1:], SERVER.timeout)
 
 
 @pytest.mark.parametrize("licence", [status for status in range(14) if status != rpc.VALID_LICENCE])
@@ -52,10 +52,10 @@ def test_each_refusal_is_named_and_only_wrong_credentials_can_be_final(licence):
 
 @pytest.mark.parametrize("code", rpc.ErrorCode)
 def test_each_error_is_named(code, caplog):
-    relay, _ = connected()
-    relay.on_data(ACCEPTED + description(), 0, 0)
+    client, _ = connected()
+    client.on_data(ACCEPTED + description(), 0, 0)
     try:
-        relay.on_data(rpc.ERROR.pack(request=5, status=rpc.COMPLETE, code=code), 0, 0)
+        client.on_data(rpc.ERROR.pack(request=5, status=rpc.COMPLETE, code=code), 0, 0)
         said = caplog.text
     except SessionError as error:
         said = str(error)

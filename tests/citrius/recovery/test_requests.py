@@ -154,7 +154,7 @@ def test_without_the_server_whole_books_stay_live_and_broken_ones_are_stale():
     rig.packet(receiver_link.DOWN + b"gone")
     rig.send(delete(77, book_id=2))
     assert (rig.state(), rig.state("BOLT"), rig.report["problems"]) == ("live", "stale", ["gone"])
-    rig.relay.on_login()
+    rig.client.on_login()
     assert (rig.state("BOLT"), rig.report["problems"], rig.asked(TWO)[1]) == ("syncing", [], [2])
 
 
@@ -216,9 +216,11 @@ def test_a_snapshot_fills_the_status_row_and_the_nbbo(spare):
 
 def test_other_lines_after_a_reconnect_restart_the_receiver():
     rig = healed()
-    rig.relay.descriptions[0] = rpc.Description(rig.relay.descriptions[0].kind, 10, rig.relay.descriptions[0].channel)
+    rig.client.descriptions[0] = rpc.Description(
+        rig.client.descriptions[0].kind, 10, rig.client.descriptions[0].channel
+    )
     with pytest.raises(Error, match="other lines"):
-        rig.relay.on_login()
+        rig.client.on_login()
 
 
 def test_an_imbalance_from_before_a_gap_is_not_shown_as_the_latest():
@@ -266,13 +268,13 @@ def test_gaps_without_a_server_queue_each_book_once():
 
 def test_a_server_that_is_stuck_on_an_old_source_is_left_for_the_next():
     rig = joined_late(book_server=msgspec.structs.replace(SERVER, addresses=SERVER.addresses * 2))
-    rig.relay.established = True
+    rig.client.established = True
     began = rig.now
     with pytest.raises(SessionError, match="another source"):
         for _ in range(30):
             rig.heartbeat()
             rig.reply(*rig.snapshot(rig.asked()[0], 100, source=SOURCE - 1))
-            rig.relay.on_tick(0)
+            rig.client.on_tick(0)
     assert 10 < (rig.now - began) / SECOND < 13
 
 
@@ -300,12 +302,12 @@ def test_a_book_that_spoils_whole_requests_is_soon_asked_for_alone():
 
 def test_a_server_that_gives_only_errors_is_left_for_the_next():
     rig = joined_late(book_server=msgspec.structs.replace(SERVER, addresses=SERVER.addresses * 2))
-    rig.relay.established = True
+    rig.client.established = True
     with pytest.raises(SessionError, match="only errors"):
         for _ in range(30):
             if request := rig.next_request(rpc.CATALOG_REQUEST):
                 rig.reply(error(request["request"]))
-            rig.relay.on_tick(0)
+            rig.client.on_tick(0)
 
 
 def test_gaps_fetch_the_catalog_once_a_minute_and_an_unknown_book_fetches_it_at_once():
@@ -388,8 +390,8 @@ def test_configured_lines_are_read_while_the_server_is_down_and_take_its_ciphers
     rig.send(START, describe(), trade(5))
     assert (rig.polled(Kind.TRADE)["size"].tolist(), rig.state()) == ([5], "stale")
     ciphered = msgspec.structs.replace(CHANNEL, book_id_cipher=4)
-    rig.relay.descriptions = [dataclasses.replace(rig.relay.descriptions[0], channel=ciphered)]
-    rig.relay.on_login()
+    rig.client.descriptions = [dataclasses.replace(rig.client.descriptions[0], channel=ciphered)]
+    rig.client.on_login()
     rig.reply(*rig.snapshot(rig.asked({"ACME": 5})[0], 3, book_id=5))
     rig.send(add(1))
     assert (rig.why(), rig.book()["bids"]) == (None, [["10", "100", 1]])
