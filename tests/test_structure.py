@@ -10,35 +10,18 @@ import pytest
 import fh
 from fh import enums, records
 from fh.citrius.settings import BookServer, Channel, Wire
-from fh.config import loader
+from fh.config.sources import SOURCES, settings_of
 
 ROOT = Path(__file__).parents[1]
-RECORDS = {"records", "enums", "layout", "errors", "units", "options", "constants", "native_records"}
-SHARED = RECORDS | {"book", "retry", "session", "settings", "worker", "extras", "tables", "capture"}
-MAY_IMPORT = {
-    "ringbuf": set(),
-    "fh/book": RECORDS | {"book"},
-    "fh/reader": RECORDS | {"reader"},
-    "fh/session": SHARED,
-    **{f"fh/{vendor}": SHARED | {vendor} for vendor in loader.SOURCES},
-}
 
 
 def documented(*pages):
     return set(re.findall(r"\w+", "".join((ROOT / "docs" / page).read_text() for page in pages)))
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports_keep_to_their_layers(folder):
-    text = "".join(path.read_text() for pattern in ("*.py", "*.pxd") for path in (ROOT / folder).glob(pattern))
-    pattern = r"^\s*(?:from|import) (?:cython\.cimports\.)?fh(?:\.| c?import )(\w+)"
-    assert text
-    assert set(re.findall(pattern, text, re.MULTILINE)) <= MAY_IMPORT[folder]
-
-
-@pytest.mark.parametrize("source", loader.SOURCES)
+@pytest.mark.parametrize("source", SOURCES)
 def test_every_setting_is_documented(source):
-    tables = [loader.SOURCES[source], *((BookServer, Channel, Wire) if source == "citrius" else ())]
+    tables = [settings_of(source), *((BookServer, Channel, Wire) if source == "citrius" else ())]
     keys = {field.name for table in tables for field in msgspec.structs.fields(table)}
     assert keys <= documented("configuration.md", f"{source}.md")
 

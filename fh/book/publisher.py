@@ -23,6 +23,7 @@ from cython.cimports.ringbuf.table import Table
 
 from fh import records
 from fh.book.memory import allocate
+from fh.config.settings import FeedSettings
 from ringbuf.segment import Segment
 
 COUNTER_INDEX = {name: index for index, name in enumerate(records.COUNTERS.names or ())}
@@ -483,3 +484,8 @@ class Publisher:
         self.set_all_stale(r.REASON_WRITER_STOPPED)
         store_release(self.heartbeat, 0)
         self.segment.close()
+
+
+def open_publisher(settings: FeedSettings, segment: Segment, *, wall_clock: bool = True) -> Publisher:
+    capacities = settings.capacities
+    return Publisher(segment, max_orders=capacities.max_orders, max_levels=capacities.max_levels, wall_clock=wall_clock)

@@ -37,10 +37,10 @@ def catalog(
 
 
 def _print_channels(config: loader.Config, as_json: bool) -> None:
-    if not config.book_servers:
+    if not config.shared["book_servers"]:
         raise Error("the config has no [book_servers.NAME] table")
     rows = render.table("server", "quote_source", "instrument", "format", "feed_id", "a", "b", left=7)
-    for name, server in config.book_servers.items():
+    for name, server in config.shared["book_servers"].items():
         for offer in list_channels(server):
             lines = {"a": str(offer.channel.a), "b": str(offer.channel.b or "")}
             row = {"book_server": name, **offer.kind.names(), "feed_id": offer.feed_id, **lines}

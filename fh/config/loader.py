@@ -12,19 +12,13 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 import msgspec
 
-from fh.bo.settings import BoFeed
-from fh.citrius.settings import BookServer, CitriusFeed
 from fh.config.settings import Address, FeedSettings, Invalid, Secret, Settings, decode_text, resolve
+from fh.config.sources import SOURCES, settings_of
 from fh.errors import ConfigError, Error
 from fh.layout import NAME, NAME_RULE
-from fh.lightspeed.settings import LightspeedFeed
-from fh.rithmic.settings import RithmicFeed
 from fh.units import printable
 
 MAX_BYTES = 16 << 20
-SOURCES: dict[str, type[FeedSettings]] = {
-    kind.source: kind for kind in (CitriusFeed, LightspeedFeed, BoFeed, RithmicFeed)
-}
 
 F = TypeVar("F", bound=FeedSettings)
 
@@ -33,7 +27,7 @@ F = TypeVar("F", bound=FeedSettings)
 class Config:
     name: str
     feeds: dict[str, FeedSettings]
-    book_servers: dict[str, BookServer]
+    shared: dict[str, dict[str, Any]]  # the tables that feeds name, such as book_servers
 
     def pick(self, kind: type[F], name: str | None) -> tuple[str, F]:
         """The named feed, or else the only one of that kind."""
@@ -69,19 +63,22 @@ class _Reader:
     def __init__(self, folder: Path, check_secrets: bool) -> None:
         self._folder = folder
         self._check_secrets = check_secrets
-        self._servers: dict[str, BookServer] = {}
+        self._kinds = {key: kind for source in SOURCES for key, kind in settings_of(source).shared_tables.items()}
+        self._shared: dict[type, dict[str, Any]] = {}
 
     def config(self, document: dict[str, Any]) -> Config:
-        _check_keys(document, ("name", "book_servers", "feeds"), ("name", "feeds"), "")
-        for name, table in _table(document.get("book_servers", {}), "book_servers").items():
-            self._servers[name] = self._settings(BookServer, table, f"book_servers.{name}")
+        _check_keys(document, ("name", *self._kinds, "feeds"), ("name", "feeds"), "")
+        for key, kind in self._kinds.items():
+            tables = _table(document.get(key, {}), key).items()
+            self._shared[kind] = {name: self._settings(kind, table, f"{key}.{name}") for name, table in tables}
         feeds = {
             _name(name, f"feeds.{name}"): self._feed(table, f"feeds.{name}")
             for name, table in _table(document["feeds"], "feeds").items()
         }
         if not feeds:
             raise Invalid("feeds", "is empty: add a [feeds.NAME] table")
-        return Config(_name(self._value(str, document["name"], "name"), "name"), feeds, self._servers)
+        shared = {key: self._shared[kind] for key, kind in self._kinds.items()}
+        return Config(_name(self._value(str, document["name"], "name"), "name"), feeds, shared)
 
     def _feed(self, table: object, key: str) -> FeedSettings:
         values = dict(_table(table, key))
@@ -89,7 +86,7 @@ class _Reader:
             misspelt = difflib.get_close_matches("source", values, 1, 0.8)
             _check_keys(misspelt, ["source"], (), key)
             raise Invalid(f"{key}.source", f"is missing: choose from {', '.join(SOURCES)}")
-        return self._settings(SOURCES[_choice(values.pop("source"), SOURCES, f"{key}.source")], values, key)
+        return self._settings(settings_of(_choice(values.pop("source"), SOURCES, f"{key}.source")), values, key)
 
     def _settings(self, kind: type[Settings], table: object, key: str) -> Any:
         given = _table(table, key)
@@ -113,8 +110,8 @@ class _Reader:
         if get_origin(kind) is tuple:
             items = _convert(value, Annotated[list[Any], *limits] if limits else list[Any], key)
             return tuple(self._value(get_args(kind)[0], item, f"{key}[{n}]") for n, item in enumerate(items))
-        if kind is BookServer:
-            return self._servers[_choice(value, self._servers, key)]
+        if kind in self._shared:
+            return self._shared[kind][_choice(value, self._shared[kind], key)]
         if issubclass(kind, Settings):
             return self._settings(kind, value, key)
         try:

@@ -8,11 +8,9 @@ from typing import Annotated, Any, ClassVar, Self
 
 from msgspec import Meta, Struct
 
-from fh.book.publisher import Publisher
 from fh.errors import ConfigError
 from fh.layout import feed_layout
 from ringbuf.layout import Layout
-from ringbuf.segment import Segment
 
 Seconds = Annotated[float, Meta(gt=0, le=86_400)]
 MAX_DEPTH = 1000
@@ -125,6 +123,7 @@ class Capacities:
 
 class FeedSettings(Settings, kw_only=True, frozen=True):
     source: ClassVar[str]
+    shared_tables: ClassVar[dict[str, type[Settings]]] = {}  # top-level tables, of which a feed names an entry
 
     symbols: tuple[str, ...] = ()
     depth: Annotated[int, Meta(ge=1, le=MAX_DEPTH)] | None = None
@@ -155,12 +154,6 @@ class FeedSettings(Settings, kw_only=True, frozen=True):
         defaults: dict[str, Any] = vars(self.default_capacities())
         # A default of 0 means that this kind of feed has no use for the table.
         return Capacities(**{key: default and (getattr(self, key) or default) for key, default in defaults.items()})
-
-    def publisher(self, segment: Segment, *, wall_clock: bool = True) -> Publisher:
-        capacities = self.capacities
-        return Publisher(
-            segment, max_orders=capacities.max_orders, max_levels=capacities.max_levels, wall_clock=wall_clock
-        )
 
     def layout(self) -> Layout:
         return feed_layout(

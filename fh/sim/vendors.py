@@ -1,24 +1,20 @@
 """The simulator for each source."""
 
+import pkgutil
+
 from fh.config.loader import Config
+from fh.config.sources import SOURCES
 from fh.errors import Error
-from fh.sim.bo.venue import BoVenue
-from fh.sim.citrius.venue import CitriusVenue
 from fh.sim.host import free_address
-from fh.sim.lightspeed import LightspeedVenue
-from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Plan, Venue
 
-VENUES: dict[str, type[Venue]] = {
-    "citrius": CitriusVenue,
-    "lightspeed": LightspeedVenue,
-    "bo": BoVenue,
-    "rithmic": RithmicVenue,
-}
+
+def venue_of(source: str) -> type[Venue]:
+    return pkgutil.resolve_name(SOURCES[source].simulator)
 
 
 def all_faults() -> dict[str, str]:
-    return {name: effect for venue in VENUES.values() for name, effect in venue.FAULTS.items()}
+    return {name: effect for source in SOURCES for name, effect in venue_of(source).FAULTS.items()}
 
 
 def build_venues(config: Config, plan: Plan) -> list[Venue]:
@@ -27,11 +23,11 @@ def build_venues(config: Config, plan: Plan) -> list[Venue]:
             raise Error(f"there is no fault {fault}; choose from: all, {', '.join(all_faults())}")
     sources = dict.fromkeys(settings.source for settings in config.feeds.values())
     return [
-        VENUES[source]({name: feed for name, feed in config.feeds.items() if feed.source == source}, plan)
+        venue_of(source)({name: feed for name, feed in config.feeds.items() if feed.source == source}, plan)
         for source in sources
     ]
 
 
 def demo_config(name: str) -> str:
     """A feed from every source, on free ports."""
-    return f'name = "{name}"\n\n' + "\n".join(venue.demo_config(free_address) for venue in VENUES.values())
+    return f'name = "{name}"\n\n' + "\n".join(venue_of(source).demo_config(free_address) for source in SOURCES)

@@ -99,7 +99,10 @@ def test_a_config_as_people_save_it(load, text):
 )
 def test_a_secret_file_beside_the_config(load, tmp_path, content):
     (tmp_path / "secret").write_bytes(content)
-    assert load(GOOD.replace('"hunter2"', '{ file = "secret" }')).book_servers["lime"].password.reveal() == "s3 cret"
+    assert (
+        load(GOOD.replace('"hunter2"', '{ file = "secret" }')).shared["book_servers"]["lime"].password.reveal()
+        == "s3 cret"
+    )
 
 
 def test_a_secret_is_not_in_the_settings_text(load):

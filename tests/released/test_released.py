@@ -14,7 +14,7 @@ import fh
 from fh import layout, records
 from fh.citrius.settings import BookServer, Channel, Wire
 from fh.cli import app
-from fh.config import loader
+from fh.config.sources import SOURCES, settings_of
 from fh.monitor import metrics
 from fh.monitor.latency import Latencies
 from fh.reader.views import book_view
@@ -63,7 +63,10 @@ def surface():
     yield from attributes()
     yield from record_layouts()
     yield from commands(typer.main.get_command(app), "$ fh")
-    for name, table in (loader.SOURCES | {"book_servers": BookServer, "lines": Channel, "wire": Wire}).items():
+    for name, table in (
+        {source: settings_of(source) for source in SOURCES}
+        | {"book_servers": BookServer, "lines": Channel, "wire": Wire}
+    ).items():
         yield from (f"config {name}.{field.name}" for field in msgspec.structs.fields(table))
     rig = started()
     meter = Latencies(rig.feed)

@@ -8,13 +8,14 @@ from contextlib import suppress
 from pathlib import Path
 
 import fh
+from fh.book.publisher import open_publisher
 from fh.config import loader
 from fh.config.settings import Address
 from fh.session.feed import FeedSession
 from fh.session.protocol import SessionError
 from fh.session.retry.logins import Retry
 from fh.sim.check import differences
-from fh.sim.vendors import VENUES
+from fh.sim.vendors import venue_of
 from fh.sim.venue import Peer, Plan
 from ringbuf.segment import Segment
 from tools.fuzz.mutation import check_sound, mutate
@@ -29,16 +30,19 @@ class Wired:
         ports = itertools.count(1)
         with tempfile.NamedTemporaryFile("w") as file:
             print(
-                'name = "x"', VENUES[source].demo_config(lambda: Address("127.0.0.1", next(ports))), sep="\n", file=file
+                'name = "x"',
+                venue_of(source).demo_config(lambda: Address("127.0.0.1", next(ports))),
+                sep="\n",
+                file=file,
             )
             file.flush()
             ((self.name, settings),) = loader.load(Path(file.name)).feeds.items()
         settings = type(settings)(
             **{key: getattr(settings, key) for key in settings.__struct_fields__} | SMALL | changes
         )
-        self.venue = VENUES[source]({self.name: settings}, Plan(seed, rate=1.5 / TURN))
+        self.venue = venue_of(source)({self.name: settings}, Plan(seed, rate=1.5 / TURN))
         self.listeners = self.venue.listeners()
-        publisher = settings.publisher(Segment.private(settings.layout()), wall_clock=False)
+        publisher = open_publisher(settings, Segment.private(settings.layout()), wall_clock=False)
         self.feed, self.session = fh.Feed(self.name, publisher.segment), make_session(settings, publisher)
         self.peer: Peer | None = None
         self.now = 1_797_613_200.0

@@ -1,0 +1,23 @@
+"""The vendors. Each is named as text, so that the config's code depends on none of them."""
+
+import pkgutil
+from typing import NamedTuple
+
+from fh.config.settings import FeedSettings
+
+
+class Source(NamedTuple):
+    settings: str  # the `module:class` of its FeedSettings
+    simulator: str  # and of its Venue
+
+
+SOURCES = {
+    "citrius": Source("fh.citrius.settings:CitriusFeed", "fh.sim.citrius.venue:CitriusVenue"),
+    "lightspeed": Source("fh.lightspeed.settings:LightspeedFeed", "fh.sim.lightspeed:LightspeedVenue"),
+    "bo": Source("fh.bo.settings:BoFeed", "fh.sim.bo.venue:BoVenue"),
+    "rithmic": Source("fh.rithmic.settings:RithmicFeed", "fh.sim.rithmic.venue:RithmicVenue"),
+}
+
+
+def settings_of(source: str) -> type[FeedSettings]:
+    return pkgutil.resolve_name(SOURCES[source].settings)
