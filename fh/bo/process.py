@@ -3,7 +3,7 @@
 from fh.bo.session import BoSession
 from fh.bo.settings import BoFeed
 from fh.process.worker import Worker
-from fh.session.feed import run_feed
+from fh.session.process import run_feed
 
 
 def run(worker: Worker) -> None:

@@ -1,12 +1,14 @@
 """Applies events to an instrument's status row."""
 
-from cython import address, bint, pointer, sizeof
+import numpy as np
+from cython import address, bint, cast, pointer, sizeof
 from cython.cimports.fh import native_records as r
-from cython.cimports.fh.book.status import is_notice
+from cython.cimports.fh.book.status import changes_status, is_notice
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import Event, Status
 from cython.cimports.libc.stdint import INT64_MAX, int64_t
 from cython.cimports.libc.string import memset
+from cython.cimports.ringbuf.native import address_of
 
 
 def reset_status(status: pointer[Status]) -> None:
@@ -133,3 +135,12 @@ def _statistic(status: pointer[Status], event: pointer[Event]) -> None:
         status.partial = True
     elif event.code == r.STATISTIC_IMBALANCE_LOST:
         _drop_imbalance(status)
+
+
+def apply_to_statuses(events: np.ndarray, statuses: np.ndarray) -> None:
+    """Both arrays must be contiguous, and `statuses` must have a row for each instrument that is named."""
+    first, rows = cast(pointer[Event], address_of(events)), cast(pointer[Status], address_of(statuses))
+    for index in range(len(events)):
+        event = first + index
+        if changes_status(event):
+            update_status(rows + event.instrument, event)

@@ -13,6 +13,7 @@ from fh.citrius.recovery.requests import NEVER, Recovery
 from fh.citrius.settings import Channel, CitriusFeed
 from fh.process.worker import PULSE_SECONDS, Worker
 from fh.session.loop import Loop
+from fh.session.retry.store import RetryStore
 
 LONGEST_RUN = 86_400.0
 LINE_RETRY_SECONDS = 0.5
@@ -92,7 +93,7 @@ def run_session(worker: Worker) -> None:
             client.on_packet(packet)
 
     client = receiver_link.LinkedClient(worker.settings, send)
-    with Loop([client], store=worker.open_retry_store()) as loop:
+    with Loop([client], store=RetryStore(worker.retry_segment)) as loop:
         loop.watch(receiver.fileno(), take_requests)
         for fd in worker.controls:
             loop.watch(fd, worker.attend)

@@ -15,7 +15,7 @@ from fh.enums import State
 from fh.errors import Error
 from fh.reader.report import alarms, feed_report
 from fh.reader.views import book_view, event_view, image_view
-from fh.tape.replay.capture import decode_capture
+from fh.tape.capture.decode import decode_capture
 from fh.tape.replay.market import Replay
 from fh.tape.replay.publish import publish
 from fh.tape.replay.sources import Source, open_source

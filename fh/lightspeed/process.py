@@ -3,7 +3,7 @@
 from fh.lightspeed.session import LightspeedSession
 from fh.lightspeed.settings import LightspeedFeed
 from fh.process.worker import Worker
-from fh.session.feed import run_feed
+from fh.session.process import run_feed
 
 
 def run(worker: Worker) -> None:

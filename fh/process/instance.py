@@ -7,8 +7,8 @@ from pathlib import Path
 
 from fh import layout
 from fh.errors import Error
-from fh.reader.market import monotonic_offset
 from ringbuf import files
+from ringbuf.clock import monotonic_offset
 from ringbuf.segment import Segment, SegmentBusy
 from ringbuf.table import Table
 

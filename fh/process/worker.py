@@ -23,7 +23,6 @@ from fh.errors import ConfigError, Error
 from fh.layout import feed_segment, retry_segment
 from fh.process import logs
 from fh.process.signals import Signals
-from fh.session.retry.store import RetryStore
 from ringbuf.segment import Segment, SegmentError
 
 PULSE_SECONDS = 0.25
@@ -61,6 +60,7 @@ class Worker:
     def __init__(self, job: Job, supervisor: Connection) -> None:
         self.settings = self._applied = job.settings
         self.link = None if job.link_fd is None else socket.socket(fileno=job.link_fd)
+        self.retry_segment = retry_segment(job.instance, job.feed, job.role)
         self._job = job
         self._supervisor = supervisor
         self._signals = Signals()
@@ -113,9 +113,6 @@ class Worker:
         )
         publisher.segment.hold_life()  # only now, as it clears the mark that keeps a dead writer's books stale
         return publisher
-
-    def open_retry_store(self) -> RetryStore:
-        return RetryStore(retry_segment(self._job.instance, self._job.feed, self._job.role))
 
     def settle(self) -> None:
         """Call when everything is allocated, before the loop."""

@@ -12,10 +12,8 @@ from cython.cimports.ringbuf.native import Bytes, address_of, fence_acquire, loa
 from cython.cimports.ringbuf.table import Table
 
 from fh.enums import State
+from fh.reader.attachment import Attachment
 from fh.units import to_text
-
-if TYPE_CHECKING:
-    from fh.reader.feed import Feed
 
 import_array()
 STATES = tuple(State)
@@ -45,7 +43,7 @@ class Top:
 class Book:
     """From `Feed.book`. Every read is a consistent copy, and says LIVE only while the writer is alive."""
 
-    def __init__(self, feed: "Feed", symbol: str) -> None:
+    def __init__(self, feed: Attachment, symbol: str) -> None:
         self.symbol: str = symbol
         self._feed = feed
         if not self._follow():

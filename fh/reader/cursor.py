@@ -1,7 +1,6 @@
 """A reader's place in one of a feed's two rings."""
 
 import time
-from typing import TYPE_CHECKING
 
 import numpy as np
 from cython import NULL, address, declare, nogil
@@ -17,10 +16,8 @@ from cython.cimports.ringbuf.ring import RingReader
 from fh.enums import Kind, Reason, State
 from fh.errors import Overrun
 from fh.reader import reasons
+from fh.reader.attachment import Attachment
 from fh.records import NO_PRICE
-
-if TYPE_CHECKING:
-    from fh.reader.feed import Feed
 
 import_array()
 
@@ -31,7 +28,7 @@ class Cursor:
     If the writer dies or freezes, the cursor itself supplies a stale record for each book.
     """
 
-    def __init__(self, feed: "Feed", name: str, start: str) -> None:
+    def __init__(self, feed: Attachment, name: str, start: str) -> None:
         if start not in ("now", "oldest"):
             raise ValueError(f'start must be "now" or "oldest", not {start!r}')
         self._feed = feed

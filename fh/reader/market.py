@@ -3,13 +3,14 @@
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Self
 
 from fh.errors import Error, NotRunning
 from fh.layout import FORMAT_VERSION, NAME, PREFIX, feed_segment, instance_segment
-from fh.reader.feed import RETRY_SECONDS, Feed
+from fh.reader.attachment import RETRY_SECONDS
+from fh.reader.feed import Feed
 from ringbuf import segment as segments
+from ringbuf.clock import monotonic_offset
 from ringbuf.layout import OWNER_DIED
 from ringbuf.segment import Segment, SegmentError, SegmentMissing
 
@@ -95,14 +96,6 @@ def _check_clock(name: str, instance: Segment) -> None:
     is_ahead = int(instance.header["heartbeat"][0]) > time.monotonic_ns()
     if is_ahead or instance.layout.facts.get("monotonic_offset", ours) != ours:
         raise Error(f"{name} runs on another monotonic clock than this process: run both in one time namespace")
-
-
-def monotonic_offset() -> int:
-    """How many nanoseconds this process's time namespace adds to the host's monotonic clock."""
-    with suppress(OSError):
-        _, seconds, nanoseconds, *_ = Path("/proc/self/timens_offsets").read_text().split()
-        return int(seconds) * 10**9 + int(nanoseconds)
-    return 0
 
 
 def open_instance(name: str) -> Segment:

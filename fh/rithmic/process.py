@@ -4,7 +4,7 @@ from fh.process.worker import Worker
 from fh.rithmic.history.live_bars import LiveBars
 from fh.rithmic.settings import RithmicFeed
 from fh.rithmic.ticker.session import Ticker
-from fh.session.feed import run_feed
+from fh.session.process import run_feed
 
 
 def run(worker: Worker) -> None:

@@ -9,9 +9,7 @@ from fh.book.delay import DelayMonitor
 from fh.book.publisher import Publisher
 from fh.config.settings import FeedSettings
 from fh.enums import Reason
-from fh.process.worker import Worker
 from fh.records import CONNECTION_PROBLEM, NO_INSTRUMENT, NOTICE
-from fh.session.loop import Loop
 from fh.session.protocol import Endpoint, Session, SessionError
 from fh.session.retry.backoff import RetryQueue, Schedule
 from fh.session.retry.logins import Retry
@@ -186,27 +184,3 @@ class FeedSession(Session):
         self.books.clear()
         self.established = False
         FeedSession.set_symbols(self, symbols)
-
-
-def run_feed(worker: Worker, session: FeedSession, *others: Session) -> None:
-    """The main loop of a session feed's process."""
-
-    def attend() -> None:
-        worker.attend()
-        session.set_symbols(worker.settings.symbols)
-        worker.confirm_settings()
-
-    store = worker.open_retry_store()
-    worker.settle()
-    with Loop([session, *others], spin=worker.settings.spins, store=store) as loop:
-        for fd in worker.controls:
-            loop.watch(fd, attend)
-        try:
-            while not worker.stopping:
-                if loop.turn():
-                    session.publisher.beat()
-                else:
-                    session.publisher.show_progress()
-        finally:
-            session.publisher.set_all_stale(Reason.WRITER_STOPPED)
-    session.publisher.close()

@@ -23,7 +23,7 @@ from fh.rithmic.ticker.session import Ticker
 from fh.session.protocol import SessionError
 from fh.sim.citrius.listings import new_listing
 from fh.tape.capture.datagrams import read_datagrams
-from fh.tape.replay.capture import decode_capture
+from fh.tape.capture.decode import decode_capture
 from ringbuf import segment as segments
 from ringbuf.segment import Segment, SegmentError
 from tests.support import captures

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fh.book.status import apply_to_statuses
 from fh.errors import Overrun
 from fh.reader.cursor import Cursor
 from fh.reader.feed import Feed
@@ -25,7 +26,6 @@ from fh.tape.recording.files import (
     part_path,
     to_columns,
 )
-from fh.tape.replay.player import apply_to_statuses
 from ringbuf.ring import MAX_SLACK
 
 log = logging.getLogger(__name__)

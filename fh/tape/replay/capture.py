@@ -113,34 +113,6 @@ class CaptureReplay:
         return CitriusFeed(format=found, instrument="options" if has_options else "equities", lines=channels)
 
 
-def decode_capture(path: Path) -> Iterator[dict[str, Any]]:
-    """Every message of every Citrius datagram as it was on the wire, copies included."""
-    destinations = set()
-    for ts, destination, payload in read_datagrams(path):
-        if messages.is_block(payload):
-            destinations.add(destination)
-        elif destination not in destinations:
-            continue
-        origin: dict[str, Any] = {"ts_recv": ts, "line": destination}
-        try:
-            if len(payload) < messages.BLOCK.size:
-                raise ValueError(f"{len(payload)} bytes are too few for a block")
-            block = messages.BLOCK.unpack(payload)
-            origin |= {key: block[key] for key in ("source", "seq", "sent_ts", "transmission")}
-            for index, message in enumerate(messages.split_block(payload)):
-                name, fields = messages.describe(message)
-                yield origin | {
-                    "seq": (block["seq"] + index) % 2**64,
-                    "type": message[0],
-                    "name": name,
-                    "fields": fields,
-                }
-        except ValueError as error:
-            yield origin | {"name": "malformed", "error": str(error), "hex": payload.hex()}
-    if not destinations:
-        raise Error(f"{path} holds no Citrius datagrams")
-
-
 def _messages(payload: bytes) -> list[bytes]:
     try:
         return list(messages.split_block(payload)) if messages.is_block(payload) else []

@@ -4,7 +4,6 @@ import numpy as np
 from cython import cast, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.publisher import Publisher
-from cython.cimports.fh.book.status import changes_status, update_status
 from cython.cimports.fh.constants import NO_INSTRUMENT
 from cython.cimports.fh.native_records import Event, ImageHead, Status
 from cython.cimports.fh.reader.arrays import data_of, import_array
@@ -12,14 +11,6 @@ from cython.cimports.libc.stdint import int64_t
 from cython.cimports.libc.string import memcpy
 
 import_array()
-
-
-def apply_to_statuses(events: np.ndarray, statuses: np.ndarray) -> None:
-    """Both arrays must be contiguous, and `statuses` must have a row for each instrument that is named."""
-    for index in range(len(events)):
-        event = cast(pointer[Event], data_of(events)) + index
-        if changes_status(event):
-            update_status(cast(pointer[Status], data_of(statuses)) + event.instrument, event)
 
 
 class Player:

@@ -6,7 +6,7 @@ from fh.rithmic.connection.schema import pb
 from fh.rithmic.ticker import orders
 from fh.sim.market import Action, Order
 from fh.sim.rithmic.contract import BY_ORDER
-from fh.tape.replay.capture import decode_capture
+from fh.tape.capture.decode import decode_capture
 from tests.rithmic.rig import CONTRACT, ES, brief
 from tests.support.books import read_json_lines, shown
 

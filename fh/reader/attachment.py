@@ -1,0 +1,50 @@
+"""A reader's hold on one feed: the segment that is current, and the symbols that its numbers stand for."""
+
+import time
+
+from fh.option_names import spellings
+from fh.reader.mapping import Mapping
+from fh.units import printable
+from ringbuf.segment import Segment
+
+RETRY_SECONDS = 0.005
+
+
+class Attachment:
+    """What books and cursors need of a Feed, which adds the public methods."""
+
+    def __init__(self, name: str, segment: Segment, *, follows: bool = True) -> None:
+        self.name = name
+        self._follows = follows
+        self._looked_at = 0.0
+        self._enter(segment.for_reading())
+
+    def _enter(self, segment: Segment) -> None:
+        self._mapping = Mapping(segment)
+        self._symbols: list[str] = []
+        self._decimals = bytearray()
+        self._numbers: dict[str, int] = {}
+
+    def _current(self) -> Mapping:
+        mapping = self._mapping
+        if mapping.closed:
+            raise ValueError(f"the market that {self.name} came from is closed")
+        if not mapping.alive and (time.monotonic() - self._looked_at > RETRY_SECONDS or not mapping.segment.name):
+            self._looked_at = time.monotonic()
+            if self._follows and (replacement := mapping.segment.replacement()):
+                self._enter(replacement)
+                mapping.abandon()
+        return self._mapping
+
+    def _number(self, symbol: str) -> int | None:
+        if symbol not in self._numbers:
+            self._catch_up()
+        return next((self._numbers[name] for name in (symbol, *spellings(symbol)) if name in self._numbers), None)
+
+    def _catch_up(self) -> None:
+        known = len(self._symbols)
+        rows = self._mapping.rows(self._mapping.instruments, known)
+        symbols = [printable(symbol) for symbol in rows["symbol"].tolist()]
+        self._decimals[known:] = rows["size_decimals"].tobytes()
+        self._symbols[known:] = symbols
+        self._numbers.update(zip(symbols, range(known, known + len(symbols)), strict=True))

@@ -1,0 +1,32 @@
+"""The main loop of a session feed's process."""
+
+from fh.enums import Reason
+from fh.process.worker import Worker
+from fh.session.feed import FeedSession
+from fh.session.loop import Loop
+from fh.session.protocol import Session
+from fh.session.retry.store import RetryStore
+
+
+def run_feed(worker: Worker, session: FeedSession, *others: Session) -> None:
+    """Until the worker is stopped. The `others` are sessions that share its process."""
+
+    def attend() -> None:
+        worker.attend()
+        session.set_symbols(worker.settings.symbols)
+        worker.confirm_settings()
+
+    store = RetryStore(worker.retry_segment)
+    worker.settle()
+    with Loop([session, *others], spin=worker.settings.spins, store=store) as loop:
+        for fd in worker.controls:
+            loop.watch(fd, attend)
+        try:
+            while not worker.stopping:
+                if loop.turn():
+                    session.publisher.beat()
+                else:
+                    session.publisher.show_progress()
+        finally:
+            session.publisher.set_all_stale(Reason.WRITER_STOPPED)
+    session.publisher.close()
