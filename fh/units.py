@@ -1,12 +1,16 @@
-"""From fixed point to what people read."""
+"""Between fixed point or nanoseconds, and what people read and write."""
 
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fh.errors import Error
 from fh.records import NO_PRICE, PRICE_DECIMALS
+
+EPOCH = datetime.fromtimestamp(0, UTC)
 
 
 def to_float(value: ArrayLike, decimals: int = PRICE_DECIMALS) -> Any:
@@ -34,3 +38,12 @@ def printable(text: str | bytes) -> str:
     if isinstance(text, bytes):
         text = text.decode("utf-8", "backslashreplace")
     return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def to_nanoseconds(text: str) -> int:
+    """Since the epoch, from a time in ISO 8601, which is in UTC unless it says otherwise."""
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise Error(f"{text!r} is not a time such as 2026-12-18, 2026-12-18T14:30 or 2026-12-18T09:30-05:00") from None
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1) * 1000

@@ -3,7 +3,6 @@
 import logging
 import time
 from contextlib import ExitStack, closing
-from datetime import UTC, datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -11,10 +10,10 @@ from typing import Annotated
 import typer
 
 from fh.cli.common import InstanceName, feeds_of, progress_bar
-from fh.errors import Error
 from fh.process.notify import Notifier
 from fh.process.signals import Signals
 from fh.reader.market import attach
+from fh.units import to_nanoseconds
 
 log = logging.getLogger(__name__)
 
@@ -66,17 +65,9 @@ def export(
     from fh.tape.export.table import export as write_table  # needs pyarrow
     from fh.tape.recording.files import find_parts
 
-    times = range(_nanoseconds(start) if start else 0, _nanoseconds(end) if end else 2**63 - 1)
+    first, last = (to_nanoseconds(start) if start else 0), (to_nanoseconds(end) if end else 2**63 - 1)
+    times = range(*(min(max(ts, 0), 2**63 - 1) for ts in (first, last)))
     parts = find_parts(recording, feed)
     with progress_bar("exporting", lambda: sum(part.progress for part in parts) / len(parts)) as tick:
         rows = write_table(parts, what, output, symbol or [], times, tick)
     log.info("wrote %d rows to %s", rows, output)
-
-
-def _nanoseconds(text: str) -> int:
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        raise Error(f"{text!r} is not a time such as 2026-12-18T14:30 or 2026-12-18T09:30-05:00") from None
-    moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    return min(max(int(moment.replace(microsecond=0).timestamp()) * 10**9 + moment.microsecond * 1000, 0), 2**63 - 1)

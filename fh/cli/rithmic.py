@@ -3,7 +3,6 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -17,6 +16,7 @@ from fh.config.settings import Invalid
 from fh.enums import BarUnit
 from fh.errors import ConfigError, Error
 from fh.rithmic.settings import BarSize, RithmicFeed, Symbol
+from fh.units import to_nanoseconds
 
 T = TypeVar("T")
 
@@ -215,10 +215,9 @@ def _contract(text: str) -> Symbol:
 
 def _second(option: str, text: str) -> int:
     try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        raise Error(f"{option}: {text!r} is not like 2027-03-01 or 2027-03-01T14:30:00") from None
-    second = int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+        second = to_nanoseconds(text) // 10**9
+    except Error as error:
+        raise Error(f"{option}: {error}") from None
     if not 0 <= second < 2**31:
         raise Error(f"{option}: Rithmic's times run from 1970 to January 2038")
     return second

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,10 @@ from fh.rithmic.connection.schema import Message, sizes_of
 from fh.rithmic.history.bars import close_time, open_time
 from fh.rithmic.history.download import Window
 from fh.tape.export.output import FORMULA, is_csv, once_whole
+from fh.units import EPOCH
 
 Row = tuple[Any, ...]
 
-EPOCH = datetime.fromtimestamp(0, UTC)
 ROW_GROUP = 65_536
 PRICES = ("open", "high", "low", "close")
 COUNTS = ("volume", "bid_volume", "ask_volume", "num_trades")
