@@ -13,7 +13,6 @@ cdef enum:
     SYMBOL_ENUMS = 65536
     PRICE_SCALE = 1_000_000_000
     SIZE_SCALE = 100_000_000
-    UNFIT = -1
 
 ctypedef enum Use:
     UNSEEN
@@ -55,8 +54,6 @@ cdef class Parser:
     cdef inline uint64_t _long(self, Bytes field) noexcept nogil
     cdef inline uint32_t _int(self, Bytes field) noexcept nogil
     cdef inline uint32_t _short(self, Bytes field) noexcept nogil
-
-cpdef int64_t to_units(double value, int64_t scale) noexcept nogil
 
 cdef inline uint32_t little32(Bytes p) noexcept nogil:
     return p[0] | p[1] << 8 | p[2] << 16 | <uint32_t>p[3] << 24

@@ -19,18 +19,17 @@ from cython.cimports.fh.bo.parser import (
     SIZE_SCALE,
     SYMBOL_ENUMS,
     TRADE_BYTES,
-    UNFIT,
     UNSEEN,
     Stream,
     little32,
     little64,
 )
 from cython.cimports.fh.book.books import APPLIED
+from cython.cimports.fh.book.fixed_point import UNFIT, to_units
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import Event
-from cython.cimports.libc.math import fma
-from cython.cimports.libc.stdint import INT64_MAX, UINT32_MAX, int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.libc.stdint import UINT32_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.libc.string import memcmp, memcpy, memset
 from cython.cimports.ringbuf.native import Bytes, address_of, big16, big32, big64
 
@@ -40,20 +39,6 @@ from fh.book.memory import allocate
 from fh.enums import Reason
 from fh.session.protocol import SessionError
 from fh.session.retry.logins import Retry
-
-
-def to_units(value: double, scale: int64_t) -> int64_t:
-    """The whole number nearest to value * scale, or UNFIT. A double cannot hold that product, so it is split."""
-    if not 0 <= value < INT64_MAX // scale:
-        return UNFIT
-    whole: int64_t = cast(int64_t, value)
-    fraction: double = value - whole
-    scaled: double = fraction * scale
-    units: int64_t = cast(int64_t, scaled)
-    rest: double = scaled - units
-    if rest == 0.5:  # perhaps only because the product was rounded
-        return whole * scale + units + (fma(fraction, scale, -scaled) >= 0)
-    return whole * scale + units + (rest > 0.5)
 
 
 class Parser:

@@ -139,8 +139,8 @@ class BoSession(ReconnectingSession):
             self._request_list()
 
     def on_timeout(self, symbol: str) -> None:
-        self.publisher.set_stale(self.books[symbol], Reason.NO_DATA)
-        self.publisher.set_syncing(self.books[symbol], Reason.NO_DATA)
+        self.publisher.states.set_stale(self.books[symbol], Reason.NO_DATA)
+        self.publisher.states.set_syncing(self.books[symbol], Reason.NO_DATA)
         self.report(symbol, f"{symbol}: the server has sent no book")
 
     def _finish_snapshots(self, now: float) -> None:
@@ -149,7 +149,7 @@ class BoSession(ReconnectingSession):
         proof = self._catalog.requests + 1
         for instrument in self._snapshots.take_finished(now, up_to_date):
             if self._parser.progress(self._enums[instrument])[0]:
-                self.publisher.set_live(instrument)
+                self.publisher.states.set_live(instrument)
             else:
                 self._maybe_empty[instrument] = proof
                 if self._catalog.requests < proof:
@@ -171,7 +171,7 @@ class BoSession(ReconnectingSession):
 
     def on_first_level(self, instrument: int) -> None:
         # If the book was taken for empty, this may be a late snapshot.
-        self.publisher.set_syncing(instrument, Reason.STARTING)
+        self.publisher.states.set_syncing(instrument, Reason.STARTING)
         self._snapshots.start(instrument)
         self._note_answer(instrument)
 
@@ -184,7 +184,7 @@ class BoSession(ReconnectingSession):
             self.on_doubt(instrument, Reason.PRICE_OUT_OF_RANGE, f"over {MAX_UNFIT_LEVELS} prices do not fit")
         else:
             far_asks = sum(side == Side.ASK and price > 0 for side, price in levels)
-            self.publisher.set_unfit_levels(instrument, len(levels) > far_asks, far_asks > 0)
+            self.publisher.states.set_unfit_levels(instrument, len(levels) > far_asks, far_asks > 0)
 
     def on_doubt(self, instrument: int, reason: Reason, why: str) -> None:
         self._forget_book(instrument)
@@ -240,7 +240,7 @@ class BoSession(ReconnectingSession):
         if not self.established:
             self.logged_in()
         for instrument in [book for book, proof in self._maybe_empty.items() if proof <= self._catalog.replies]:
-            self.publisher.set_live(instrument)
+            self.publisher.states.set_live(instrument)
             self._note_answer(instrument)
 
     def _refusal(self, what: str, reject: int, reason: Reason) -> SessionError:

@@ -4,7 +4,9 @@ The orders of all books share one table. Clearing a book only advances its epoch
 taken out later, one at a time, when their room is needed.
 """
 
-from cython import address, bint, cast, declare, pointer, sizeof
+from collections.abc import Iterable
+
+from cython import address, bint, cast, declare, double, pointer, sizeof
 from cython.cimports.fh.book.books import (
     APPLIED,
     DUPLICATE_ORDER,
@@ -43,12 +45,14 @@ from cython.cimports.fh.native_records import (
     Event,
     ImageHead,
 )
+from cython.cimports.libc.math import INFINITY, fmax, fmin
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.ringbuf.native import address_of, highest_bit, lowest_bit, prefetch
 
 from fh.book.memory import allocate
 
 MIN_NEAR_LEVELS = 64
+HALF_A_UNIT = 5e-10  # of a price
 
 
 class Books:
@@ -142,6 +146,27 @@ class Books:
                 ladder.changed = 0
             prices += 2 * depth
             orders += depth
+
+    def best_price(self, instrument: uint32_t, side: uint8_t) -> int:
+        """The price, or NO_PRICE, whether or not readers have been shown it."""
+        ladder = address(self.all[instrument].ladders[side - SIDE_BID])
+        if ladder.count == 0:
+            return NO_PRICE
+        key: int64_t = ladder.near[ladder.count - 1].key
+        return key if side == SIDE_BID else -key
+
+    def is_crossed(self, instrument: uint32_t, sides: Iterable[int] = (), prices: Iterable[float] = ()) -> bool:
+        """Whether a book is crossed, or would be if it also had orders at these prices of the wire."""
+        bid: int64_t = self.best_price(instrument, SIDE_BID)
+        ask: int64_t = self.best_price(instrument, SIDE_ASK)
+        highest: double = -INFINITY if bid == NO_PRICE else bid / 1e9
+        lowest: double = INFINITY if ask == NO_PRICE else ask / 1e9
+        for side, price in zip(sides, prices, strict=False):
+            if side == SIDE_BID:
+                highest = fmax(highest, price)
+            else:
+                lowest = fmin(lowest, price)
+        return highest + HALF_A_UNIT >= lowest
 
     def reset(self, instrument: uint32_t) -> None:
         """Make a book ready for another instrument, whose image has yet to be drawn."""

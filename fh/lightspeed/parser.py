@@ -12,7 +12,8 @@ from typing import Any
 from cython import address, bint, cast, declare, p_const_char, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.books import APPLIED, LEVELS_FULL, ORDERS_FULL
-from cython.cimports.fh.book.publisher import SYMBOL_BYTES, Publisher
+from cython.cimports.fh.book.publisher import Publisher
+from cython.cimports.fh.book.symbols import SYMBOL_BYTES
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
 from cython.cimports.fh.lightspeed.clock import EasternClock
 from cython.cimports.fh.lightspeed.fields import (
@@ -42,7 +43,7 @@ from fh.session.protocol import SessionError
 class Parser:
     def __init__(self, publisher: Publisher, listener: Any) -> None:
         scratch = MAX_FIELDS * sizeof(Field) + SYMBOL_BYTES
-        self.memory = allocate(scratch + publisher.instruments.count * sizeof(Subscription))
+        self.memory = allocate(scratch + publisher.images.count * sizeof(Subscription))
         self.fields = cast(pointer[Field], address_of(self.memory))
         self.symbol = cast(pointer[uint8_t], self.fields + MAX_FIELDS)
         self.subscriptions = cast(pointer[Subscription], self.symbol + SYMBOL_BYTES)
@@ -127,7 +128,7 @@ class Parser:
         instrument: uint32_t = NO_INSTRUMENT
         if self.fields[1].length == ECN_BYTES and self.fields[2].length:
             length: int64_t = self._spell(self.fields[2], cast(p_const_char, self.fields[1].text))
-            instrument = self.publisher.find(self.symbol, length)
+            instrument = self.publisher.symbols.find(self.symbol, length)
         else:
             self.malformed = True
         is_ours: bint = instrument != NO_INSTRUMENT and self.subscriptions[instrument].participant != 0
@@ -155,9 +156,9 @@ class Parser:
         elif letter == ord("S") and state == r.STATE_LIVE:
             self.listener.on_spare_end(instrument)
         elif letter == ord("S"):
-            self.publisher.set_live(instrument)
+            self.publisher.states.set_live(instrument)
         elif letter == ord("C"):
-            self.publisher.set_syncing(instrument, r.REASON_UPSTREAM_GAP)
+            self.publisher.states.set_syncing(instrument, r.REASON_UPSTREAM_GAP)
             self.publisher.clear(instrument, 0)
             self.publisher.restate(instrument, r.STATISTIC_PARTIAL)  # the next snapshot will not say what traded
             self._drop_imbalance(instrument)
@@ -264,7 +265,7 @@ class Parser:
             self.counters.malformed += 1
             return
         length: int64_t = self._spell(self.fields[1], ecn)
-        instrument: uint32_t = self.publisher.find(self.symbol, length)
+        instrument: uint32_t = self.publisher.symbols.find(self.symbol, length)
         if self.malformed or max(event.size, event.other_size, detail.size) == INT64_MAX:
             self.counters.malformed += self.malformed
             self.counters.out_of_range += not self.malformed
@@ -273,12 +274,12 @@ class Parser:
             return
         self.has_imbalances = True
         if instrument == NO_INSTRUMENT:
-            instrument = self.publisher.register(self.symbol, length, 0, 0)
+            instrument = self.publisher.symbols.register(self.symbol, length, 0, 0)
             if instrument == NO_INSTRUMENT:
                 return
             self.publisher.announce(self.publisher.draft(address(listing), r.KIND_INSTRUMENT, instrument))
-            self.publisher.store_state(instrument, r.STATE_STALE, r.REASON_UNLISTED)
-            self.publisher.announce_unlisted(instrument)  # it has no book
+            self.publisher.states.store(instrument, r.STATE_STALE, r.REASON_UNLISTED)
+            self.publisher.symbols.announce_unlisted(instrument)  # it has no book
         event.instrument = detail.instrument = instrument
         self.publisher.publish(event)
         self.publisher.publish(detail)

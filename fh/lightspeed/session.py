@@ -34,7 +34,7 @@ class LightspeedSession(ReconnectingSession):
     ) -> None:
         # The symbols that have had a subscription, ours or an earlier writer's. What traded since is not sent again.
         known = int(publisher.segment.region("counters")["instruments"][0])
-        self._served = {publisher.symbol(instrument).decode("latin-1") for instrument in range(known)}
+        self._served = {publisher.symbols.symbol(instrument).decode("latin-1") for instrument in range(known)}
         super().__init__(publisher, settings, [Endpoint(settings.address)], settings.timeout, settings.idle_timeout)
         self._settings = settings
         self._wall_clock = wall_clock
@@ -117,7 +117,7 @@ class LightspeedSession(ReconnectingSession):
             self._unanswered.remove(symbol)
             if symbol in self._subscribed:
                 self._turned_down[symbol] = False
-                self.publisher.set_stale(self.books[symbol], Reason.NO_DATA)
+                self.publisher.states.set_stale(self.books[symbol], Reason.NO_DATA)
                 self.report(symbol, f"{symbol}: the server has not answered the subscription")
                 self.refused.add(symbol, self.now)
 
@@ -169,7 +169,7 @@ class LightspeedSession(ReconnectingSession):
         super().unsubscribe(symbol)  # a retry that is still to be sent
         self.refused.cancel(symbol, self.now)
         self.report(symbol, None)
-        self.resync(self.publisher.add(symbol.encode()))
+        self.resync(self.publisher.symbols.add(symbol.encode()))
 
     def on_progress(self, instrument: int, is_last: bool) -> None:
         if is_last:

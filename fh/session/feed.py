@@ -68,7 +68,7 @@ class FeedSession(Session):
     def add_symbol(self, symbol: str) -> None:
         if symbol in self.books:
             return
-        instrument = self.publisher.add(symbol.encode(), self.size_decimals)
+        instrument = self.publisher.symbols.add(symbol.encode(), self.size_decimals)
         if instrument == NO_INSTRUMENT:
             self._left_out[symbol] = None
             self._report_left_out()
@@ -101,12 +101,12 @@ class FeedSession(Session):
         """List a symbol, and subscribe to it afresh."""
         self.refused.cancel(symbol, self.now)
         self.report(symbol, None)
-        self.resync(self.publisher.add(symbol.encode(), self.size_decimals))
+        self.resync(self.publisher.symbols.add(symbol.encode(), self.size_decimals))
         self.subscribe(symbol)
 
     def resync(self, instrument: int, reason: Reason = Reason.RESUBSCRIBING) -> None:
         """Empty a book for its snapshot. The `reason` is used if it is still live."""
-        self.publisher.set_syncing(instrument, reason)
+        self.publisher.states.set_syncing(instrument, reason)
         self.publisher.clear(instrument, 0)
 
     def refuse(self, symbol: str, why: str) -> None:
@@ -141,7 +141,8 @@ class FeedSession(Session):
             self.publisher.flush()
         if (delay_ms := self.delay.delay_ms(now_ns := int(now * 1e9))) != self._delay_ms:
             self._counters["delay_ms"] = self._delay_ms = delay_ms
-            self.publisher.suspend(Reason.DELAYED if self.delay.has_fallen_behind(now_ns) else Reason.NONE)
+            self.publisher.states.suspend(Reason.DELAYED if self.delay.has_fallen_behind(now_ns) else Reason.NONE)
+            self.publisher.flush()
 
     def on_disconnect(self, error: SessionError) -> None:
         self.publisher.begin(time.time_ns())

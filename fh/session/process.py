@@ -26,7 +26,7 @@ def run_feed(worker: Worker, session: FeedSession, *others: Session) -> None:
                 if loop.turn():
                     session.publisher.beat()
                 else:
-                    session.publisher.show_progress()
+                    session.publisher.heartbeat.show_progress()
         finally:
             session.publisher.set_all_stale(Reason.WRITER_STOPPED)
     session.publisher.close()

@@ -75,7 +75,7 @@ class ReconnectingSession(FeedSession):
                 self.window.sent(symbol, self.now)
 
     def symbol_of(self, instrument: int) -> str:
-        return self.publisher.symbol(instrument).decode()
+        return self.publisher.symbols.symbol(instrument).decode()
 
     def on_doubt(self, instrument: int, reason: Reason, why: str) -> None:
         """The book is stale until the next connection. The others stay live until then."""
@@ -83,7 +83,7 @@ class ReconnectingSession(FeedSession):
         log.warning("%s needs a new snapshot: %s", symbol, why)
         self.report(symbol, f"{symbol}: {why}")
         self.publisher.count("resyncs")
-        self.publisher.set_stale(instrument, reason)
+        self.publisher.states.set_stale(instrument, reason)
         self.publisher.clear(instrument, 0)  # its room is of more use to the others
         self.window.close(symbol, self.now)
         if not self._damage:

@@ -9,7 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from fh.bo import wire
-from fh.bo.parser import to_units
+from fh.book.fixed_point import to_units
 from fh.enums import Side
 from fh.reader.views import event_view, levels
 from fh.session.retry.logins import Retry

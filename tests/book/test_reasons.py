@@ -10,7 +10,7 @@ from fh.book.delay import DelayMonitor
 from fh.reader.report import feed_report
 from fh.reader.views import book_view, event_view
 from ringbuf.segment import Segment
-from tests.support.books import Writer, event, private_feed
+from tests.support.books import Writer, event, private_feed, publish
 from tests.support.processes import wait_until
 
 SECOND = 10**9
@@ -19,7 +19,7 @@ SECOND = 10**9
 def live_pair(**sizes):
     publisher, feed = private_feed(**sizes)
     for symbol in (b"A", b"B"):
-        publisher.set_live(publisher.add(symbol))
+        publisher.states.set_live(publisher.symbols.add(symbol))
     publisher.flush()
     return publisher, feed
 
@@ -38,13 +38,13 @@ def test_a_book_keeps_its_reason_and_its_time_until_it_is_live():
     publisher, feed = live_pair()
     events = feed.events()
     publisher.begin(5 * SECOND)
-    publisher.write(event(Kind.DELETE, order_id=7))
+    publish(publisher, event(Kind.DELETE, order_id=7))
     publisher.begin(6 * SECOND)
-    publisher.set_syncing(0, Reason.RESUBSCRIBING)
+    publisher.states.set_syncing(0, Reason.RESUBSCRIBING)
     assert standing(publisher, feed) == ("syncing", "unknown_order")
     assert 0 <= 5 * SECOND - book_view(feed, "A")["since"] < 256
     assert (feed_report(feed)["reason"], feed_report(feed)["reasons"]) == ("unknown_order", {"unknown_order": 1})
-    publisher.set_live(0)
+    publisher.states.set_live(0)
     assert (standing(publisher, feed), book_view(feed, "A")["since"]) == (("live", None), None)
     assert (feed_report(feed)["reason"], feed_report(feed)["reasons"]) == (None, {})
     states = [event_view(feed, record) for record in events.poll() if record["kind"] == Kind.STATE]
@@ -57,39 +57,39 @@ def test_a_refused_symbol_is_counted_by_its_reason_and_a_dropped_one_is_not():
     publisher.unlist(1, Reason.UNLISTED)
     publisher.set_all_stale(Reason.DISCONNECTED)
     assert (feed_report(feed)["reasons"], standing(publisher, feed, "B")) == ({"refused": 1}, ("stale", "unlisted"))
-    publisher.add(b"B")
+    publisher.symbols.add(b"B")
     assert feed_report(feed)["reasons"] == {"refused": 1, "starting": 1}
 
 
 @pytest.mark.parametrize("leaving", [{"kind": Kind.DELETE}, {"kind": Kind.MODIFY, "price": 5, "size": 1}])
 def test_an_order_whose_price_does_not_fit_keeps_its_book_stale_while_it_rests(leaving):
     publisher, feed = live_pair()
-    publisher.write(event(Kind.ADD, order_id=1, side=Side.BID, size=10))
-    publisher.write(event(Kind.CANCEL, order_id=1, size=4))
+    publish(publisher, event(Kind.ADD, order_id=1, side=Side.BID, size=10))
+    publish(publisher, event(Kind.CANCEL, order_id=1, size=4))
     assert (standing(publisher, feed), standing(publisher, feed, "B")) == (
         ("stale", "price_out_of_range"),
         ("live", None),
     )
-    publisher.write(event(order_id=1, **leaving))
+    publish(publisher, event(order_id=1, **leaving))
     assert standing(publisher, feed) == ("live", None)
 
 
 def test_a_quote_whose_price_does_not_fit_keeps_its_book_stale_until_that_side_is_quoted_again():
     publisher, feed = live_pair(max_orders=0, max_levels=0, depth=1)
-    publisher.write(event(Kind.BEST, side=Side.ASK, size=10))
-    publisher.write(event(Kind.BEST, side=Side.BID, price=5, size=10))
+    publish(publisher, event(Kind.BEST, side=Side.ASK, size=10))
+    publish(publisher, event(Kind.BEST, side=Side.BID, price=5, size=10))
     assert standing(publisher, feed) == ("stale", "price_out_of_range")
-    publisher.write(event(Kind.BEST, side=Side.ASK, size=0))
+    publish(publisher, event(Kind.BEST, side=Side.ASK, size=0))
     assert standing(publisher, feed) == ("live", None)
 
 
 def test_an_ask_too_high_to_hold_matters_only_when_it_would_be_shown():
     publisher, feed = live_pair(depth=2)
     for price in (1, 2):
-        publisher.write(event(Kind.LEVEL, side=Side.ASK, price=price, size=1))
-    publisher.set_unfit_levels(0, False, True)
+        publish(publisher, event(Kind.LEVEL, side=Side.ASK, price=price, size=1))
+    publisher.states.set_unfit_levels(0, False, True)
     assert standing(publisher, feed) == ("live", None)
-    publisher.write(event(Kind.LEVEL, side=Side.ASK, price=1, size=0))
+    publish(publisher, event(Kind.LEVEL, side=Side.ASK, price=1, size=0))
     assert standing(publisher, feed) == ("stale", "price_out_of_range")
     publisher.clear(0, 0)
     assert standing(publisher, feed) == ("live", None)
@@ -97,11 +97,13 @@ def test_an_ask_too_high_to_hold_matters_only_when_it_would_be_shown():
 
 def test_a_suspended_feed_keeps_its_books_up_and_shows_none_live():
     publisher, feed = live_pair()
-    publisher.set_stale(1, Reason.GAP)
-    publisher.suspend(Reason.DELAYED)
-    publisher.write(event(Kind.ADD, order_id=1, side=Side.BID, price=5, size=10))
+    publisher.states.set_stale(1, Reason.GAP)
+    publisher.states.suspend(Reason.DELAYED)
+    publisher.flush()
+    publish(publisher, event(Kind.ADD, order_id=1, side=Side.BID, price=5, size=10))
     assert (standing(publisher, feed), feed_report(feed)["reasons"]) == (("stale", "delayed"), {"gap": 1, "delayed": 1})
-    publisher.suspend(Reason.NONE)
+    publisher.states.suspend(Reason.NONE)
+    publisher.flush()
     assert (feed.book("A").top().state, feed.book("A").top().bid_size) == (State.LIVE, 10)
     assert standing(publisher, feed, "B") == ("stale", "gap")
 
@@ -125,7 +127,7 @@ def test_a_reader_tells_a_busy_writer_from_a_frozen_a_dead_and_a_stopped_one(nam
     writer.freeze()
     assert book_view(feed, "A")["reason"] == "writer_frozen"
     assert abs(book_view(feed, "A")["since"] - (time.time_ns() - SECOND)) < SECOND / 2
-    writer.publisher.show_progress()
+    writer.publisher.heartbeat.show_progress()
     assert feed_report(feed)["reasons"] == {"overloaded": 2} and "overloaded" in feed_report(feed)["problems"][0]
     writer.die()
     assert book_view(feed, "A")["reason"] == "writer_died"
@@ -158,8 +160,8 @@ def test_slots_are_reused_only_in_a_new_segment_which_readers_follow(name, named
     publisher.count("messages", 3)
     publisher.renew()
     for symbol in (b"B", b"C"):
-        publisher.set_live(publisher.add(symbol))
-    publisher.write(event(Kind.BEST, 0, side=Side.BID, price=7, size=1))
+        publisher.states.set_live(publisher.symbols.add(symbol))
+    publish(publisher, event(Kind.BEST, 0, side=Side.BID, price=7, size=1))
     publisher.flush()
     assert events.poll()["kind"].tolist().count(Kind.UNLISTED) == 2
     wait_until(lambda: book.top().state == State.LIVE)

@@ -12,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from fh import Flag, Kind
 from fh.monitor.latency import Hop, Latencies
 from fh.sim.host import free_address
-from tests.support.books import event, private_feed
+from tests.support.books import event, private_feed, publish
 from tests.support.citrius import A, B, started, trade
 from tests.support.processes import FH, background, command, json_lines, require, wait_until
 
@@ -91,10 +91,10 @@ def test_percentiles_are_good_to_three_digits():
 
 def test_a_negative_hop_is_skew_and_snapshots_are_not_latency():
     publisher, feed = private_feed()
-    publisher.add(b"A")
+    publisher.symbols.add(b"A")
     meter = Latencies(feed)
-    publisher.write(event(Kind.TRADE, ts_event=9000, ts_recv=2000))
-    publisher.write(event(Kind.TRADE, ts_event=1, ts_recv=2000, flags=Flag.SNAPSHOT))
+    publish(publisher, event(Kind.TRADE, ts_event=9000, ts_recv=2000))
+    publish(publisher, event(Kind.TRADE, ts_event=1, ts_recv=2000, flags=Flag.SNAPSHOT))
     publisher.flush()
     meter.poll()
     hop = meter.report()["hops"]["exchange_to_kernel"]

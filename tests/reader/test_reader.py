@@ -49,7 +49,7 @@ def test_an_unknown_symbol_is_a_key_error_unless_it_appears_in_time(writer, feed
     assert ("A" in feed, "C" in feed) == (True, False)
     with pytest.raises(KeyError, match="did you mean A"):
         feed.book("a")
-    threading.Timer(0.02, writer.publisher.add, [b"C"]).start()
+    threading.Timer(0.02, writer.publisher.symbols.add, [b"C"]).start()
     assert feed.book("C", timeout=30).top().state == State.STALE
 
 
@@ -172,8 +172,8 @@ def test_a_writer_that_is_behind_is_reported_once_and_shows_nothing_live_until_i
     events, updates = feed.events(), feed.updates()
     writer.freeze()
     assert (len(events.poll()), len(updates.poll())) == (2, 2)
-    writer.publisher.set_syncing(0, fh.Reason.GAP)
-    writer.publisher.set_live(0)
+    writer.publisher.states.set_syncing(0, fh.Reason.GAP)
+    writer.publisher.states.set_live(0)
     writer.bid(7)
     assert updates.poll()[["state", "seq"]].tolist() == [(State.STALE, 7)]
     assert events.poll()[["kind", "code"]].tolist() == [(Kind.STATE, State.STALE)] * 2 + [(Kind.BEST, 0)]

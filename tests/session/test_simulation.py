@@ -22,7 +22,7 @@ def end_the_connection(_session, _instrument, reason, why):
 
 def take_silence_for_empty(session, now):
     for instrument in session._snapshots.take_finished(now, True):
-        session.publisher.set_live(instrument)
+        session.publisher.states.set_live(instrument)
 
 
 def give_no_reason(session, instrument, _reason, why):

@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import ExitStack, closing, contextmanager, suppress
 from multiprocessing import Pipe
+from operator import attrgetter
 
 import psutil
 import pytest
@@ -163,13 +164,13 @@ def stop(process):
     wait_until(lambda: psutil.Process(process.pid).status() == psutil.STATUS_STOPPED)
 
 
-@pytest.mark.parametrize("work", ["beat", "show_progress", "flush", "renew"])
+@pytest.mark.parametrize("work", ["beat", "heartbeat.show_progress", "flush", "renew"])
 def test_any_sign_of_work_keeps_a_writer_alive(tended, work, caplog):
     feed, publisher, process = tended
     stop(process)
     for now in range(2, 12, 2):
-        publisher.add(b"A")  # which shows in the ring only when it is flushed
-        getattr(publisher, work)()
+        publisher.symbols.add(b"A")  # which shows in the ring only when it is flushed
+        attrgetter(work)(publisher)()
         feed.tend(now)
     assert (feed.writer._message, "RemoveIPC" in caplog.text) == ("", False)
     feed.tend(20)

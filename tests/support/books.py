@@ -4,9 +4,7 @@ import gzip
 import json
 import time
 
-import numpy as np
-
-from fh import Kind, Side, records
+from fh import Kind, Side
 from fh.book.publisher import Publisher
 from fh.layout import feed_layout
 from fh.reader.feed import Feed
@@ -23,11 +21,15 @@ def private_feed(max_orders=10_000, max_levels=10_000, **sizes):
 
 
 def event(kind, instrument=0, **fields):
-    record = np.zeros(1, records.EVENT)
-    record["price"] = record["other_price"] = records.NO_PRICE
-    for field, value in (fields | {"kind": kind, "instrument": instrument}).items():
-        record[field] = value
-    return record
+    return fields | {"kind": kind, "instrument": instrument}
+
+
+def publish(publisher, event):
+    fields = dict(event)
+    if "ts_recv" in fields:
+        publisher.begin(fields.pop("ts_recv"))
+    publisher.about(fields.pop("instrument"), ts_event=fields.pop("ts_event", 0), seq=fields.pop("seq", 0))
+    return publisher.write(**fields)
 
 
 def read_json_lines(path):
@@ -57,11 +59,11 @@ class Writer:
         self.segment = Segment.create(f"fh.{name}.feed", layout(**sizes))
         self.publisher = Publisher(self.segment, max_orders=10, max_levels=10, wall_clock=False)
         for symbol in symbols:
-            self.publisher.set_live(self.publisher.add(symbol.encode()))
+            self.publisher.states.set_live(self.publisher.symbols.add(symbol.encode()))
         self.publisher.flush()
 
     def bid(self, price, instrument=0):
-        self.publisher.write(event(Kind.BEST, instrument, side=Side.BID, price=price, size=5, seq=price))
+        publish(self.publisher, event(Kind.BEST, instrument, side=Side.BID, price=price, size=5, seq=price))
         self.publisher.flush()
 
     def freeze(self):

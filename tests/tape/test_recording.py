@@ -22,7 +22,7 @@ from fh.tape.recording.files import find_parts
 from fh.tape.recording.recorder import Recorder
 from ringbuf import segment as segments
 from ringbuf.segment import Segment
-from tests.support.books import Writer, event, private_feed
+from tests.support.books import Writer, event, private_feed, publish
 from tests.support.citrius import NOON, SECOND
 from tests.support.processes import FH, background, command, json_lines, namespaces_allowed, refusal, wait_until
 
@@ -42,7 +42,7 @@ class Studio:
     def __init__(self, folder, symbols=("A", "B"), **sizes):
         self.publisher, self.feed = private_feed(**sizes)
         for symbol in symbols:
-            self.publisher.set_live(self.publisher.add(symbol.encode(), 2))
+            self.publisher.states.set_live(self.publisher.symbols.add(symbol.encode(), 2))
         self.publisher.flush()
         self.recorder = Recorder(self.feed, folder, 3600, 1 << 30)
 
@@ -52,7 +52,7 @@ class Studio:
 
     def bid(self, price, instrument=0, ts=NOON, size=150):
         self.publisher.begin(ts)
-        self.publisher.write(event(Kind.BEST, instrument, side=Side.BID, price=price, size=size, mpid="=1+1"))
+        publish(self.publisher, event(Kind.BEST, instrument, side=Side.BID, price=price, size=size, mpid=b"=1+1"))
         self.publisher.flush()
 
 
@@ -237,7 +237,7 @@ def test_a_break_between_parts_is_a_hole_and_the_books_start_afresh(tmp_path, ha
 
 def test_a_trade_that_is_in_the_row_but_not_yet_in_the_ring_is_counted_once(tmp_path):
     studio = Studio(tmp_path / "first")
-    studio.publisher.write(event(Kind.TRADE, 0, size=5, price=1, sets=Sets.VOLUME))
+    publish(studio.publisher, event(Kind.TRADE, 0, size=5, price=1, sets=Sets.VOLUME))
     (flusher := threading.Timer(0.05, studio.publisher.flush)).start()
     recorder = Recorder(studio.feed, tmp_path / "second", 3600, 1 << 30)
     flusher.join()
@@ -249,11 +249,11 @@ def test_a_trade_that_is_in_the_row_but_not_yet_in_the_ring_is_counted_once(tmp_
 
 def test_every_part_of_a_busy_feed_starts_from_the_right_volume(tmp_path):
     studio = Studio(tmp_path, events=1 << 20)
-    trades = np.repeat(event(Kind.TRADE, 0, size=1, price=1, sets=Sets.VOLUME), 5)
 
     def trade():
         for _ in range(20_000):
-            studio.publisher.write(trades)
+            for _ in range(5):
+                publish(studio.publisher, event(Kind.TRADE, 0, size=1, price=1, sets=Sets.VOLUME))
             studio.publisher.flush()
 
     (trader := multiprocessing.get_context("fork").Process(target=trade)).start()
@@ -271,7 +271,7 @@ def test_every_part_of_a_busy_feed_starts_from_the_right_volume(tmp_path):
 def test_what_was_listed_and_unlisted_is_so_in_the_replay(tmp_path):
     studio = Studio(tmp_path)
     studio.publisher.unlist(1, fh.Reason.UNLISTED)
-    studio.publisher.set_live(studio.publisher.add(b"C"))
+    studio.publisher.states.set_live(studio.publisher.symbols.add(b"C"))
     studio.bid(1)
     studio.recorder.close()
     feed = replayed(tmp_path)[2]
@@ -296,7 +296,7 @@ def test_the_recorder_follows_a_writer_that_renews_its_segment(name, tmp_path):
     writer = Writer(name)
     recorder = Recorder(fh.Feed("feed", Segment.open(writer.segment.name, FORMAT_VERSION)), tmp_path, 3600, 1 << 30)
     writer.publisher.renew()
-    writer.publisher.set_live(writer.publisher.add(b"C"))
+    writer.publisher.states.set_live(writer.publisher.symbols.add(b"C"))
     writer.bid(9)
     wait_until(lambda: recorder.step() or len(find_parts(tmp_path)) == 2)
     recorder.close()

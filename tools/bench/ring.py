@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 
 import fh
-from fh import records
 from fh.book.publisher import Publisher
 from tools.bench.measure import READER_CPU, WRITER_CPU, Figure, check, medians, pinned
 from tools.bench.rigs import engine_rig
@@ -24,10 +23,8 @@ SAMPLES, PERIOD_NS = 20_000, 30_000
 BATCHED = 100_000
 
 
-def bids(count: int) -> np.ndarray:
-    events = np.zeros(count, records.EVENT)
-    events["kind"], events["side"], events["size"] = fh.Kind.BEST, fh.Side.BID, 1 + np.arange(count)
-    return events
+def bid(publisher: Publisher, size: int) -> None:
+    publisher.write(fh.Kind.BEST, fh.Side.BID, 0, size)
 
 
 def write(publisher: Publisher, results: multiprocessing.Queue) -> None:
@@ -35,8 +32,8 @@ def write(publisher: Publisher, results: multiprocessing.Queue) -> None:
     publisher.segment.region("updates")[128:] = 0  # a fork does not inherit page tables
     flush, clock, sent = publisher.flush, time.time_ns, []
     due = clock() + 50_000_000
-    for event in bids(SAMPLES):
-        publisher.write(event)
+    for size in range(1, SAMPLES + 1):
+        bid(publisher, size)
         due += PERIOD_NS
         while clock() < due:
             pass
@@ -49,7 +46,7 @@ def write(publisher: Publisher, results: multiprocessing.Queue) -> None:
 def latency() -> dict[str, float]:
     """From the record's own `ts_publish`, and from before the Python call that publishes it, as the peer is timed."""
     with engine_rig(format="bbo") as (engine, feed):
-        engine.publisher.add(b"S")
+        engine.publisher.symbols.add(b"S")
         engine.publisher.flush()
         engine.publisher.segment.header["heartbeat"] = 2**63 - 1
         cursor, forking = feed.updates(), multiprocessing.get_context("fork")
@@ -71,12 +68,13 @@ def latency() -> dict[str, float]:
 
 def rate() -> float:
     with engine_rig(format="bbo") as (engine, feed):
-        engine.publisher.add(b"S")
+        engine.publisher.symbols.add(b"S")
         engine.publisher.flush()
-        cursor, events, rates = feed.events(), bids(BATCHED), []
+        cursor, rates = feed.events(), []
         poll, out = cursor.poll, np.empty(256, cursor.dtype)
         for _ in range(5):  # as for the peer
-            engine.publisher.write(events)
+            for size in range(1, BATCHED + 1):
+                bid(engine.publisher, size)
             engine.publisher.flush()
             left, began = BATCHED, time.perf_counter()
             while left:
@@ -96,8 +94,8 @@ def aeron() -> dict[str, float]:
 def top_read() -> Figure:
     with engine_rig() as (engine, feed):
         publisher = engine.publisher
-        publisher.set_live(publisher.add(b"S"))
-        publisher.write(bids(1))
+        publisher.states.set_live(publisher.symbols.add(b"S"))
+        bid(publisher, 1)
         publisher.flush()
         book = feed.book("S")
         names = {"top": book.top, "unpack": struct.Struct("<4q").unpack_from}

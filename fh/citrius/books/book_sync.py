@@ -163,10 +163,10 @@ class BookSync:
             return NO_INSTRUMENT
         reason: uint8_t = r.REASON_STARTING
         if instrument != NO_INSTRUMENT:  # it keeps its spelling, and the reason for which it lost its id
-            symbol = cast(Bytes, self.publisher.instrument(instrument).symbol)
+            symbol = cast(Bytes, self.publisher.symbols.row(instrument).symbol)
             length = unpadded(symbol, WIRE_SYMBOL_BYTES)
             reason = self.listings.all[instrument].reason or reason
-        instrument = self.publisher.register(symbol, length, channel, 0)
+        instrument = self.publisher.symbols.register(symbol, length, channel, 0)
         if instrument == NO_INSTRUMENT:
             return NO_INSTRUMENT
         self.listings.bind(instrument, book_id, channel)
@@ -275,11 +275,11 @@ class BookSync:
         stream = self.streams + self.listings.channels[instrument]
         doubt: uint8_t = r.REASON_WRONG_NUMBERING if stream.misnumbered else stream.doubt
         if listing.phase == SYNCED:
-            self.publisher.set_state(instrument, r.STATE_STALE if doubt else r.STATE_LIVE, doubt)
+            self.publisher.states.set_state(instrument, r.STATE_STALE if doubt else r.STATE_LIVE, doubt)
         elif listing.phase != UNLISTED:
             is_asked_for: bint = self.server_up and not stream.misnumbered and not stream.ended
             state: uint8_t = r.STATE_SYNCING if is_asked_for else r.STATE_STALE
-            self.publisher.set_state(instrument, state, doubt or listing.reason)
+            self.publisher.states.set_state(instrument, state, doubt or listing.reason)
         if self.participants is not None:
             self.participants.follow(instrument)
 

@@ -51,7 +51,7 @@ class Listings:
 
     def find(self, symbol: Bytes, length: int64_t) -> uint32_t:
         """The instrument, or NO_INSTRUMENT. An option is found under either spelling of its name."""
-        instrument = self.publisher.find(symbol, length)
+        instrument = self.publisher.symbols.find(symbol, length)
         root = root_length(symbol, length)
         if instrument != NO_INSTRUMENT or root == 0:
             return instrument
@@ -60,7 +60,7 @@ class Listings:
         memset(other, ord(" "), ROOT_BYTES)
         memcpy(other, symbol, root)
         memcpy(other + width, symbol + length - TERMS_BYTES, TERMS_BYTES)
-        return self.publisher.find(other, width + TERMS_BYTES)
+        return self.publisher.symbols.find(other, width + TERMS_BYTES)
 
     def interest(self, symbol: Bytes, length: int64_t) -> uint32_t:
         """SELECTED and URGENT bits. An option also has those of its root."""

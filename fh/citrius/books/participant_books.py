@@ -7,7 +7,7 @@ import numpy as np
 from cython import address, cast, declare, pointer
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.hashmap import HashMap
-from cython.cimports.fh.book.publisher import SYMBOL_BYTES
+from cython.cimports.fh.book.symbols import SYMBOL_BYTES
 from cython.cimports.fh.citrius.books.listings import Listings
 from cython.cimports.fh.citrius.books.participant_books import NAME_BYTES
 from cython.cimports.fh.citrius.wire.layout import unpadded
@@ -57,7 +57,7 @@ class ParticipantBooks:
                 self.publisher.unlist(link - 1, r.REASON_UNLISTED)
             elif self.publisher.books.all[link - 1].listed:
                 self.publisher.books.all[link - 1].seq = book.seq
-                self.publisher.set_state(link - 1, book.state, book.reason)
+                self.publisher.states.set_state(link - 1, book.state, book.reason)
             link = self.listings.all[link - 1].next_participant
 
     def clear(self, parent: uint32_t) -> None:
@@ -80,13 +80,13 @@ class ParticipantBooks:
                 self.listings.all[number].next_participant = self.listings.all[parent].next_participant
                 self.listings.all[parent].next_participant = number + 1
             book = self.publisher.books.all + parent
-            self.publisher.set_state(number, book.state, book.reason)
+            self.publisher.states.set_state(number, book.state, book.reason)
         best.instrument = entry.value - 1
         self.publisher.publish(best)
 
     def _register(self, best: pointer[Event]) -> uint32_t:
         symbol = declare(uint8_t[80])
-        parent = self.publisher.instrument(best.instrument)
+        parent = self.publisher.symbols.row(best.instrument)
         memcpy(symbol, parent.symbol, SYMBOL_BYTES)
         length: int64_t = unpadded(symbol, SYMBOL_BYTES)
         memcpy(symbol + length, self.names + best.participant * NAME_BYTES, NAME_BYTES)
@@ -95,9 +95,9 @@ class ParticipantBooks:
             symbol[length] = ord(":")
             memcpy(symbol + length + 1, best.mpid, 4)
             length = unpadded(symbol, length + 5)
-        if self.publisher.is_listed(symbol, length):
+        if self.publisher.symbols.is_listed(symbol, length):
             return NO_INSTRUMENT  # the name is another book's
-        number = self.publisher.register(symbol, length, parent.channel, 0)
+        number = self.publisher.symbols.register(symbol, length, parent.channel, 0)
         if number != NO_INSTRUMENT:
             event = declare(Event)
             self.publisher.announce(self.publisher.draft(address(event), r.KIND_INSTRUMENT, number))

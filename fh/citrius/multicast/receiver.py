@@ -191,7 +191,7 @@ class Receiver:
         if since_beat < BEAT_NS:
             return
         if now - self.horizon > c.MAX_BEHIND_NS:
-            self.publisher.show_progress()
+            self.publisher.heartbeat.show_progress()
             return
         self.beaten_at = now
         self.publisher.beat()

@@ -129,7 +129,7 @@ class Router:
             is_needed: bint = other != channel and stream.flowing and not self.sync.has_server
             if is_needed or trading_day(stream.sent) >= today:
                 return False
-        return self.counters.instruments + listed > self.publisher.instruments.count
+        return self.counters.instruments + listed > self.publisher.images.count
 
     def refresh(self, channel: uint8_t, ts: int64_t) -> None:
         """Show a change in the stream's `doubt` or `misnumbered` in its books."""

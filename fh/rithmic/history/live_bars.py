@@ -101,8 +101,8 @@ class LiveBars(Plant):
         self.note_refusal(refusal)
 
     def _show_gap(self, instrument: int) -> None:
-        self._ticker.writer.about(instrument)
-        self._ticker.writer.write(Kind.GAP, code=GapOrigin.BARS)
+        self._ticker.publisher.about(instrument)
+        self._ticker.publisher.write(Kind.GAP, code=GapOrigin.BARS)
 
     def _on_bar(self, bar: Message) -> None:
         timed = isinstance(bar, pb.TimeBar)
@@ -120,13 +120,13 @@ class LiveBars(Plant):
             self._show_gap(instrument)
 
     def _write_bar(self, instrument: int, size: BarSize, bar: Message) -> bool:
-        writer = self._ticker.writer
+        publisher = self._ticker.publisher
         first, last, low, high = (
-            writer.price(getattr(bar, field)) if bar.HasField(field) else NO_PRICE
+            publisher.price(getattr(bar, field)) if bar.HasField(field) else NO_PRICE
             for field in ("open_price", "close_price", "low_price", "high_price")
         )
-        writer.about(instrument, ts_event=close_time(size, bar))
-        write = partial(writer.write, code=size.unit, order_id=size.period, other_id=max(0, open_time(size, bar)))
+        publisher.about(instrument, ts_event=close_time(size, bar))
+        write = partial(publisher.write, code=size.unit, order_id=size.period, other_id=max(0, open_time(size, bar)))
         if not (
             write(Kind.BAR, price=first, other_price=last, size=bar.volume, other_size=bar.num_trades)
             and write(Kind.BAR_RANGE, price=low, other_price=high, size=bar.bid_volume, other_size=bar.ask_volume)
@@ -134,7 +134,7 @@ class LiveBars(Plant):
             return False
         if size.timed and (bar.has_settlement_price or bar.must_clear_settlement_price):
             cleared = bar.must_clear_settlement_price
-            write(Kind.BAR_SETTLEMENT, price=NO_PRICE if cleared else writer.price(bar.settlement_price))
+            write(Kind.BAR_SETTLEMENT, price=NO_PRICE if cleared else publisher.price(bar.settlement_price))
         return True
 
 

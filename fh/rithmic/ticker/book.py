@@ -24,7 +24,6 @@ class Book:
     def __init__(self, ticker: Subscriber, name: str) -> None:
         self.ticker = ticker
         self.publisher = ticker.publisher
-        self.writer = ticker.writer
         self.deadlines = ticker.deadlines
         self.name = name
         self.contract = Symbol.parse(name).fields
@@ -105,7 +104,7 @@ class Book:
         self.state = State.LIVE
         self.ticker.overdue.pop(self.name, None)
         self.ticker.note_served(self.name)
-        self.publisher.set_live(self.instrument)
+        self.publisher.states.set_live(self.instrument)
         self.publisher.count("snapshots")
         self.ticker.report(self.name, None)
 
@@ -116,7 +115,7 @@ class Book:
         if self.state == State.STALE:
             return
         self._give_up(why)
-        self.publisher.set_stale(self.instrument, reason)
+        self.publisher.states.set_stale(self.instrument, reason)
         self.publisher.clear(self.instrument, 0)
         self._list()
         self.publisher.count("resyncs")
@@ -128,7 +127,7 @@ class Book:
 
     def fail_to_fit(self) -> None:
         """After the writer has turned an event down."""
-        self.fail(Reason(self.writer.fault), TOO_BIG)
+        self.fail(Reason(self.publisher.fault), TOO_BIG)
 
     def refuse(self, why: str, *, is_error: bool = True) -> None:
         """The server will not give the book. That may pass, as after maintenance, so it is asked again."""
@@ -147,7 +146,7 @@ class Book:
     def _list(self) -> None:
         if self._is_refused:
             self._is_refused = False
-            self.publisher.add(self.name.encode())
+            self.publisher.symbols.add(self.name.encode())
 
     def _cancel_waits(self) -> None:
         ticker = self.ticker
@@ -165,7 +164,7 @@ class Book:
             self.deadlines.set(self._on_overdue, self.ticker.now + self.ticker.timeout)
 
     def _on_overdue(self) -> None:
-        self.writer.keep_waiting(self.instrument, Reason.NO_DATA)
+        self.publisher.states.set_state(self.instrument, State.SYNCING, Reason.NO_DATA)
         self._list()
         self.ticker.report(self.name, None)
         self.ticker.overdue[self.name] = None

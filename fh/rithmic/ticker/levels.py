@@ -32,7 +32,9 @@ class _SidedBook(Book):
     def _on_one_side_only(self) -> None:
         """A change to the other side shows that it is not empty, and says nothing of the rest of it."""
         unknown = (side for side, _ in SIDES if not side & self._sides_known)
-        if self.state == State.SYNCING and all(self.writer.best(self.instrument, s) == NO_PRICE for s in unknown):
+        if self.state == State.SYNCING and all(
+            self.publisher.books.best_price(self.instrument, s) == NO_PRICE for s in unknown
+        ):
             self.go_live()
 
 
@@ -43,17 +45,17 @@ class TopBook(_SidedBook):
     def on_update(self, message: Message) -> None:
         if self.state == State.STALE:
             return
-        writer, cleared = self.writer, message.clear_bits
+        publisher, cleared = self.publisher, message.clear_bits
         named = message.presence_bits | cleared
-        writer.about(self.instrument, vendor_time(message), 0, Flag.SNAPSHOT if message.is_snapshot else 0)
+        publisher.about(self.instrument, vendor_time(message), 0, Flag.SNAPSHOT if message.is_snapshot else 0)
         for side, prefix in SIDES:
             if cleared & side:
-                writer.write(Kind.BEST, side)
+                publisher.write(Kind.BEST, side)
             elif named & side and not self._set(message, side, prefix):
                 return
         if named & message.LEAN_PRICE:
-            price = NO_PRICE if cleared & message.LEAN_PRICE else writer.price(message.lean_price)
-            writer.write(Kind.STATISTIC, price=price, code=Statistic.LEAN_PRICE)
+            price = NO_PRICE if cleared & message.LEAN_PRICE else publisher.price(message.lean_price)
+            publisher.write(Kind.STATISTIC, price=price, code=Statistic.LEAN_PRICE)
         if not message.is_snapshot:
             self.ticker.news = message
         if self.state == State.SYNCING:
@@ -64,10 +66,10 @@ class TopBook(_SidedBook):
         size = size_of(message, f"{prefix}_size")
         if size and not message.HasField(f"{prefix}_price"):
             self.fail_malformed("a quote has a size and no price")
-        elif not self.writer.write(
+        elif not self.publisher.write(
             Kind.BEST,
             side,
-            self.writer.price(getattr(message, f"{prefix}_price")),
+            self.publisher.price(getattr(message, f"{prefix}_price")),
             size,
             orders=getattr(message, f"{prefix}_orders"),
             other_size=size_of(message, f"{prefix}_implicit_size"),
@@ -107,8 +109,8 @@ class LevelBook(_SidedBook):
         elif update == message.CLEAR_ORDER_BOOK:
             self.reset()
             self._sides_known = Side.BOTH
-            self.writer.about(self.instrument, vendor_time(message))
-            self.writer.write(Kind.CLEAR)
+            self.publisher.about(self.instrument, vendor_time(message))
+            self.publisher.write(Kind.CLEAR)
         elif update is None or bool(self._batch) != (update in (message.MIDDLE, message.END)):
             if self._sides_known or self._batch or self._first_is_whole:  # or else we subscribed in mid-batch
                 self.fail_malformed("a part of a batch of levels is missing")
@@ -157,15 +159,15 @@ class LevelBook(_SidedBook):
             self._check_batch_later()
 
     def _apply(self, message: Message) -> bool:
-        writer = self.writer
+        publisher = self.publisher
         is_image = message.update_type == message.SNAPSHOT_IMAGE
         flags = Flag.SNAPSHOT if is_image or self.state == State.SYNCING else 0
-        writer.about(self.instrument, vendor_time(message), 0, flags)
+        publisher.about(self.instrument, vendor_time(message), 0, flags)
         for side, prefix in SIDES:
             if message.presence_bits and not message.presence_bits & side:
                 continue
             wire_prices = getattr(message, f"{prefix}_price")[:]
-            prices = [writer.price(price) for price in wire_prices]
+            prices = [publisher.price(price) for price in wire_prices]
             sizes = sizes_of(message, f"{prefix}_size")
             if len(sizes) != len(prices):
                 self.fail_malformed("levels came with too few or too many sizes")
@@ -186,7 +188,7 @@ class LevelBook(_SidedBook):
             )
             gone = [(price, 0, 0, 0) for price in held.difference(prices)] if is_image else ()
             for price, size, orders, implied in chain(gone, levels):
-                if not writer.write(Kind.LEVEL, side, price, size, orders=orders, other_size=implied):
+                if not publisher.write(Kind.LEVEL, side, price, size, orders=orders, other_size=implied):
                     self.fail_to_fit()
                     return False
                 (held.add if size else held.discard)(price)
@@ -195,4 +197,4 @@ class LevelBook(_SidedBook):
     def _show_unfit(self) -> None:
         """An ask that is too high lies behind all the others. Any other such price may be anywhere."""
         is_far = [side == Side.ASK and float(price) > 0 for side, price in self._unfit]
-        self.publisher.set_unfit_levels(self.instrument, not all(is_far), any(is_far))
+        self.publisher.states.set_unfit_levels(self.instrument, not all(is_far), any(is_far))

@@ -124,7 +124,7 @@ class OrderBook(Book):
     def _on_snapshot_level(self, level: Message) -> None:
         if level.sequence_number:
             self._snapshot_numbers.add(level.sequence_number)
-        self.writer.about(self.instrument, 0, 0, Flag.SNAPSHOT, level.sequence_number)
+        self.publisher.about(self.instrument, 0, 0, Flag.SNAPSHOT, level.sequence_number)
         for order_id, priority, terms in self._orders_in(level):
             if not self._put(order_id, priority, terms):
                 return
@@ -134,7 +134,7 @@ class OrderBook(Book):
         if len(ids) != len(sizes) or (ids and not (level.HasField("depth_side") and level.HasField("depth_price"))):
             self.fail_malformed("a level of a snapshot is incomplete")
             return
-        side, price = level.depth_side, self.writer.price(level.depth_price)
+        side, price = level.depth_side, self.publisher.price(level.depth_price)
         for order_id, size, priority in zip(ids, sizes, _priorities(level, len(ids)), strict=True):
             yield order_id, priority, (side, price, size)
 
@@ -176,7 +176,9 @@ class OrderBook(Book):
 
     def _go_live_if_whole(self) -> None:
         """A snapshot may have been taken in the middle of an event, or its levels at different moments."""
-        if max(self._seq, self._included) >= self._newest_included and not self.writer.is_crossed(self.instrument):
+        if max(self._seq, self._included) >= self._newest_included and not self.publisher.books.is_crossed(
+            self.instrument
+        ):
             self._finish_joining()
 
     def _finish_joining(self) -> None:
@@ -202,9 +204,11 @@ class OrderBook(Book):
         for message in self._event:
             sides += message.transaction_type[:]
             prices += message.depth_price[:]
-        if not self.writer.is_crossed(self.instrument, sides, prices) or self.writer.is_crossed(self.instrument):
+        if not self.publisher.books.is_crossed(self.instrument, sides, prices) or self.publisher.books.is_crossed(
+            self.instrument
+        ):
             return False
-        outcome = outcome_of(self._event, self.writer.price)  # it may have removed the orders that it crosses
+        outcome = outcome_of(self._event, self.publisher.price)  # it may have removed the orders that it crosses
         kept = (terms[:2] for order_id, (_, _, terms) in self._orders.items() if terms[2] and order_id not in outcome)
         return are_crossed(itertools.chain(filter(None, outcome.values()), kept))
 
@@ -240,8 +244,8 @@ class OrderBook(Book):
             return
         if self._audit:
             self._audit.touched.update(ids)
-        writer, priorities = self.writer, _priorities(message, count)
-        writer.about(self.instrument, vendor_time(message), exchange_time(message), flags, seq)
+        publisher, priorities = self.publisher, _priorities(message, count)
+        publisher.about(self.instrument, vendor_time(message), exchange_time(message), flags, seq)
         for n, order_id in enumerate(ids):
             update, known = updates[n], order_id in self._orders
             if known == (update == NEW) and not overlapping:
@@ -257,10 +261,10 @@ class OrderBook(Book):
                 self.publisher.count("unknown_deletes")
                 self.ticker.suspect.add(self.name, self.ticker.now)
             if update != DELETE:
-                if not self._put(order_id, priorities[n], (sides[n], writer.price(prices[n]), sizes[n])):
+                if not self._put(order_id, priorities[n], (sides[n], publisher.price(prices[n]), sizes[n])):
                     return
             elif known:
-                writer.write(REMOVE, order_id=self._orders.pop(order_id)[0])
+                publisher.write(REMOVE, order_id=self._orders.pop(order_id)[0])
 
     def _put(self, order_id: str, priority: int, terms: Terms) -> bool:
         side, price, size = terms
@@ -273,13 +277,13 @@ class OrderBook(Book):
         else:
             number, old_priority, (old_side, _, _) = held
             if side != old_side or price == NO_PRICE:  # a MODIFY with no price would keep the old one
-                self.writer.write(REMOVE, order_id=number)
+                self.publisher.write(REMOVE, order_id=number)
             else:
                 kind = MODIFY
                 if priority and old_priority:
                     flags = Flag.KEPT_PRIORITY if priority == old_priority else Flag.LOST_PRIORITY
         self._orders[order_id] = number, priority, terms
-        if self.writer.write(kind, side, price, size, number, priority, flags):
+        if self.publisher.write(kind, side, price, size, number, priority, flags):
             return True
         self.fail_to_fit()
         return False

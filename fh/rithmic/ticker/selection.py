@@ -161,8 +161,8 @@ class Selection:
 
     def _mark(self, name: str | None, is_front: bool) -> None:
         if name in self._ticker.books:
-            self._ticker.writer.about(self._ticker.books[name])
-            self._ticker.writer.write(Kind.STATISTIC, size=is_front, code=Statistic.FRONT_MONTH)
+            self._ticker.publisher.about(self._ticker.books[name])
+            self._ticker.publisher.write(Kind.STATISTIC, size=is_front, code=Statistic.FRONT_MONTH)
 
     def _retry(self, search: _Search, problem: str | None = None) -> None:
         search.is_asked = False

@@ -53,8 +53,8 @@ class Ticker(Subscriber):
         book = self._subscribed[symbol] = self._book_type(self, symbol)
         if symbol in self._interrupted:
             self._interrupted.remove(symbol)
-            self.writer.about(book.instrument)
-            self.writer.write(Kind.GAP, code=GapOrigin.CONNECTION)
+            self.publisher.about(book.instrument)
+            self.publisher.write(Kind.GAP, code=GapOrigin.CONNECTION)
         book.start_when_clear()
 
     def unsubscribe(self, symbol: str) -> None:

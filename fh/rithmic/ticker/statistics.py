@@ -72,7 +72,7 @@ class Statistics:
     def __init__(self, ticker: Subscriber, name: str, number_of: Callable[[str], int]) -> None:
         self._number_of = number_of
         self._ticker = ticker
-        self._writer = ticker.writer
+        self._publisher = ticker.publisher
         self._name = name
         self._instrument = ticker.books[name]
         self._low_limit = self._high_limit = NO_PRICE
@@ -85,7 +85,7 @@ class Statistics:
         ticker.subscribed_before.add(name)
 
     def on_trade(self, message: Message) -> None:
-        writer, cleared = self._writer, message.clear_bits
+        publisher, cleared = self._publisher, message.clear_bits
         named = message.presence_bits | cleared
         self._about(message, exchange_time(message))
         has_volume = named & message.VOLUME and (cleared & message.VOLUME or message.HasField("volume"))
@@ -95,16 +95,16 @@ class Statistics:
             price = self._price(message, message.LAST_TRADE, "trade_price")
             size = 0 if cleared & message.LAST_TRADE else size_of(message, "trade_size")
             if message.is_snapshot or cleared & message.LAST_TRADE:
-                writer.write(Kind.STATISTIC, price=price, size=size, code=Statistic.LAST)
+                publisher.write(Kind.STATISTIC, price=price, size=size, code=Statistic.LAST)
             else:
                 side = message.aggressor if message.HasField("aggressor") else Side.NONE
                 ids = self._number_of(message.exchange_order_id), self._number_of(message.aggressor_exchange_order_id)
                 self._ticker.news = message
-                if not writer.write(Kind.TRADE, side, price, size, *ids, sets=self._trade_sets) or price == NO_PRICE:
+                if not publisher.write(Kind.TRADE, side, price, size, *ids, sets=self._trade_sets) or price == NO_PRICE:
                     self._restate(Statistic.PARTIAL)
         if has_volume:
             volume = 0 if cleared & message.VOLUME else message.volume
-            if not writer.write(Kind.STATISTIC, size=volume, code=Statistic.VOLUME):
+            if not publisher.write(Kind.STATISTIC, size=volume, code=Statistic.VOLUME):
                 self._restate(Statistic.PARTIAL)
         self._write_prices(message)
 
@@ -120,33 +120,33 @@ class Statistics:
             self._high_limit = self._price(message, message.HIGH_PRICE_LIMIT, "high_price_limit")
         self._about(message)
         band = PriceBand.UNDEFINED if self._low_limit == self._high_limit == NO_PRICE else PriceBand.PUBLISHED
-        self._writer.write(Kind.PRICE_BAND, price=self._low_limit, other_price=self._high_limit, code=band)
+        self._publisher.write(Kind.PRICE_BAND, price=self._low_limit, other_price=self._high_limit, code=band)
 
     def on_open_interest(self, message: Message) -> None:
         if message.should_clear or message.HasField("open_interest"):
             self._about(message)
             size = 0 if message.should_clear else message.open_interest
-            self._writer.write(Kind.STATISTIC, size=size, code=Statistic.OPEN_INTEREST)
+            self._publisher.write(Kind.STATISTIC, size=size, code=Statistic.OPEN_INTEREST)
 
     def on_margin_rate(self, message: Message) -> None:
-        self._writer.about(self._instrument, flags=Flag.SNAPSHOT if message.is_snapshot else 0)
-        rate = self._writer.price(message.margin_rate) if message.HasField("margin_rate") else NO_PRICE
-        self._writer.write(Kind.STATISTIC, price=rate, code=Statistic.MARGIN_RATE)
+        self._publisher.about(self._instrument, flags=Flag.SNAPSHOT if message.is_snapshot else 0)
+        rate = self._publisher.price(message.margin_rate) if message.HasField("margin_rate") else NO_PRICE
+        self._publisher.write(Kind.STATISTIC, price=rate, code=Statistic.MARGIN_RATE)
 
     def on_market_mode(self, message: Message) -> None:
         """Text that no event can carry goes to `fh status`."""
-        self._writer.about(self._instrument, vendor_time(message))
+        self._publisher.about(self._instrument, vendor_time(message))
         if message.market_mode:
             mode, reason = printable(message.market_mode), printable(message.halt_reason)
             status = MARKET_MODES.get(re.sub("[^a-z]", "", mode.lower()), TradingStatus.UNKNOWN)
-            self._writer.write(Kind.TRADING_STATUS, code=status)
+            self._publisher.write(Kind.TRADING_STATUS, code=status)
             markets = self._ticker.open_markets
             (markets.add if status == TradingStatus.TRADING else markets.discard)(self._name)
             noteworthy = status in (TradingStatus.UNKNOWN, TradingStatus.HALTED, TradingStatus.PAUSED)
             problem = f"{self._name}: the market is {mode}" + (f" ({reason})" if reason else "")
             self._ticker.report(self._name, problem if noteworthy else None, "mode")
         if date := _date(message.trade_date):
-            self._writer.write(Kind.STATISTIC, size=date, code=Statistic.TRADE_DATE)
+            self._publisher.write(Kind.STATISTIC, size=date, code=Statistic.TRADE_DATE)
             if 0 < self._trade_date < date:
                 self._start_day()
             self._trade_date = date
@@ -155,29 +155,31 @@ class Statistics:
         if expiration := _date(reply.expiration_date):
             self._ticker.expirations[self._name] = expiration
         if reply.HasField("min_qprice_change"):
-            self._writer.about(self._instrument, flags=Flag.SNAPSHOT)
-            tick = self._writer.price(reply.min_qprice_change)
-            self._writer.write(Kind.STATISTIC, price=tick, code=Statistic.TICK_SIZE)
+            self._publisher.about(self._instrument, flags=Flag.SNAPSHOT)
+            tick = self._publisher.price(reply.min_qprice_change)
+            self._publisher.write(Kind.STATISTIC, price=tick, code=Statistic.TICK_SIZE)
 
     def _start_day(self) -> None:
         """This ends the `partial` mark. The last close and settlement stand until the server replaces them."""
         self._restate(Statistic.NEW_DAY)
         for code, (price, date, final) in self._day_ends.items():
-            self._writer.write(Kind.STATISTIC, price=price, size=date, other_size=final, code=code, flags=Flag.SNAPSHOT)
+            self._publisher.write(
+                Kind.STATISTIC, price=price, size=date, other_size=final, code=code, flags=Flag.SNAPSHOT
+            )
             if code == Statistic.CLOSE:
-                self._writer.write(Kind.STATISTIC, price=price, size=date, code=Statistic.PREVIOUS_CLOSE)
+                self._publisher.write(Kind.STATISTIC, price=price, size=date, code=Statistic.PREVIOUS_CLOSE)
 
     def _restate(self, statistic: Statistic) -> None:
         self._ticker.publisher.restate(self._instrument, statistic)
 
     def _about(self, message: Message, ts_event: int = 0) -> None:
-        self._writer.about(
+        self._publisher.about(
             self._instrument, vendor_time(message), ts_event, Flag.SNAPSHOT if message.is_snapshot else 0
         )
 
     def _price(self, message: Message, bit: int, field: str) -> int:
         absent = message.clear_bits & bit or not message.HasField(field)
-        return NO_PRICE if absent else self._writer.price(getattr(message, field))
+        return NO_PRICE if absent else self._publisher.price(getattr(message, field))
 
     def _write_prices(self, message: Message) -> None:
         named = message.presence_bits | message.clear_bits
@@ -186,11 +188,11 @@ class Statistics:
                 date = _date(getattr(message, DATES[code])) if code in DATES else 0
                 final = code == Statistic.SETTLEMENT and printable(message.settlement_price_type).lower() == "final"
                 price = self._price(message, bit, field)
-                self._writer.write(Kind.STATISTIC, price=price, size=date, other_size=final, code=code)
+                self._publisher.write(Kind.STATISTIC, price=price, size=date, other_size=final, code=code)
                 if code in DATES:
                     self._day_ends[code] = price, date, final
                 if code == Statistic.CLOSE and 0 < date < self._trade_date:
-                    self._writer.write(Kind.STATISTIC, price=price, size=date, code=Statistic.PREVIOUS_CLOSE)
+                    self._publisher.write(Kind.STATISTIC, price=price, size=date, code=Statistic.PREVIOUS_CLOSE)
 
 
 HANDLERS: dict[type, Callable[[Statistics, Message], None]] = {

@@ -9,7 +9,6 @@ from fh.rithmic.connection.requests import Refusal
 from fh.rithmic.connection.schema import Message, pb, vendor_time
 from fh.rithmic.settings import RithmicFeed
 from fh.rithmic.ticker.deadlines import Call, Deadlines
-from fh.rithmic.writer import Writer
 from fh.session.feed import CALM_SECONDS, FeedSession
 from fh.session.protocol import SessionError
 from fh.session.retry.backoff import RetryQueue, Schedule
@@ -24,13 +23,12 @@ class Subscriber(Plant, FeedSession):
 
     def __init__(self, settings: RithmicFeed, publisher: Publisher) -> None:
         Plant.__init__(self, settings, pb.RequestLogin.TICKER_PLANT)
-        self.writer = Writer(publisher)
         self.max_instruments = settings.capacities.max_instruments
         self.on_contract: Callable[[str], None] = lambda _: None  # called when one is added or dropped
         self.expirations: dict[str, int] = {}  # as YYYYMMDD
         self.open_markets: set[str] = set()
         held = range(publisher.segment.region("counters")["instruments"][0])  # by an earlier process
-        self.subscribed_before = {publisher.symbol(instrument).decode(errors="replace") for instrument in held}
+        self.subscribed_before = {publisher.symbols.symbol(instrument).decode(errors="replace") for instrument in held}
 
         # About the read in hand
         self.ts_recv = 0

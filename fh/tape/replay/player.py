@@ -26,7 +26,7 @@ class Player:
             event = cast(pointer[Event], data_of(events)) + index
             publisher.update_status(event, index)
             if event.kind in (r.KIND_INSTRUMENT, r.KIND_UNLISTED) and event.instrument != NO_INSTRUMENT:
-                publisher.store_listed(event.instrument, event.kind == r.KIND_INSTRUMENT)
+                publisher.symbols.store_listed(event.instrument, event.kind == r.KIND_INSTRUMENT)
             elif event.kind == r.KIND_STATE and event.instrument != NO_INSTRUMENT:
                 publisher.books.all[event.instrument].reason = event.properties
         for index in range(len(images)):
@@ -46,24 +46,24 @@ class Player:
 
     def register(self, symbol: bytes, size_decimals: int) -> int:
         """It is listed only when the recording says so."""
-        was_listed = self.publisher.is_listed(symbol, len(symbol))
-        number = self.publisher.register(symbol, len(symbol), 0, size_decimals)
+        was_listed = self.publisher.symbols.is_listed(symbol, len(symbol))
+        number = self.publisher.symbols.register(symbol, len(symbol), 0, size_decimals)
         if number != NO_INSTRUMENT:
             self.publisher.books.all[number].reason *= was_listed  # until the recording gives one
-            self.publisher.store_listed(number, was_listed)
+            self.publisher.symbols.store_listed(number, was_listed)
         return number
 
     def forget(self) -> None:
         """What follows is not known to continue what went before."""
         self.publisher.set_all_stale(r.REASON_NOT_RECORDED)
         for instrument in range(self.publisher.counters.instruments):
-            self.publisher.store_listed(instrument, False)
+            self.publisher.symbols.store_listed(instrument, False)
 
     def _show(self, image: pointer[ImageHead]) -> None:
         image.state = min(image.state, r.STATE_LIVE)
         book = self.publisher.books.all + image.instrument
         self.publisher.context.ts_recv = image.ts_publish
-        self.publisher.store_state(image.instrument, image.state, book.reason or r.REASON_UNKNOWN)
+        self.publisher.states.store(image.instrument, image.state, book.reason or r.REASON_UNKNOWN)
         size: int64_t = self.publisher.images.record_bytes
         memcpy(self.publisher.updates.append(), image, size)
         memcpy(self.publisher.images.begin(image.instrument), image, size)

@@ -77,7 +77,7 @@ class RecordingReplay:
             if (images["instrument"] == NO_INSTRUMENT).any():
                 raise Error(f"{part.path('start')} is damaged: a book has no instrument")
             for instrument in images["instrument"][batch["listed"].to_numpy() != 0].tolist():
-                self._publisher.store_listed(instrument, True)
+                self._publisher.symbols.store_listed(instrument, True)
             self._player.set_statuses(statuses)
             self._player.play(np.empty(0, records.EVENT), images)
 
