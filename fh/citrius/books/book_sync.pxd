@@ -3,11 +3,10 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from fh.book.publisher cimport Publisher
 from fh.citrius.books.backlog cimport Backlog
-from fh.citrius.books.listings cimport Listing, Listings
+from fh.citrius.books.listings cimport Listings
 from fh.citrius.books.participant_books cimport ParticipantBooks
 from fh.citrius.wire.layout cimport Ciphers
-from fh.native_records cimport KIND_STATISTIC, STATISTIC_NEW_DAY, Counters, Event
-from ringbuf.native cimport Bytes
+from fh.native_records cimport Counters
 
 # A channel, as its arbiter has delivered it so far.
 ctypedef struct Stream:
@@ -28,9 +27,6 @@ ctypedef struct Stream:
     bint misnumbered
     bint needs_catalog  # symbols may have been described while we were not listening
 
-cdef inline bint is_new_day(Event* event) noexcept nogil:
-    return event.kind == KIND_STATISTIC and event.code == STATISTIC_NEW_DAY
-
 @cython.final
 cdef class BookSync:
     cdef object memory
@@ -44,29 +40,17 @@ cdef class BookSync:
     cdef readonly uint32_t wanted_count
     cdef bint has_server
     cdef bint server_up
-    cdef bint depth_feed
     cdef bint numbers_by_book
-    cdef bint may_renew
     cdef public bint catalog_wanted
     cdef public bint catalog_in_doubt  # a gap may have hidden a description
     cdef public bint catalog_may_lag  # a series was described that the server may yet count as ours
     cdef public bint ids_dropped
-    cdef readonly uint64_t ids_bound
-    cdef uint8_t* sessions_seen
 
-    cdef void route(self, Event* events, int64_t count, Stream* stream) noexcept nogil
-    cdef uint8_t apply(self, Event* event) noexcept nogil
-    cdef uint32_t describe(self, Bytes symbol, uint64_t book_id, uint8_t channel, bint by_catalog) noexcept nogil
     cdef void forget(self, uint32_t instrument, bint for_good) noexcept nogil
     cdef void lose(self, uint32_t instrument, uint64_t floor, uint8_t reason) noexcept nogil
     cdef void want(self, uint32_t instrument) noexcept nogil
-    cdef void replay_backlog(self, uint32_t instrument) noexcept nogil
     cdef void lose_channel(self, uint8_t channel, uint8_t reason) noexcept nogil
     cdef void forget_channel(self, uint8_t channel) noexcept nogil
-    cdef bint has_traded(self, uint8_t channel, int64_t day) noexcept nogil
     cdef void show_channel(self, uint8_t channel) noexcept nogil
-    cdef void _route_one(self, Event* event, Stream* stream) noexcept nogil
-    cdef uint8_t _replay(self, Event* event) noexcept nogil
-    cdef bint _may_have_lapsed(self, Event* event) noexcept nogil
-    cdef uint64_t _floor(self, uint32_t instrument) noexcept nogil
-    cdef void _show(self, uint32_t instrument) noexcept nogil
+    cdef uint64_t floor_of(self, uint32_t instrument) noexcept nogil
+    cdef void show(self, uint32_t instrument) noexcept nogil

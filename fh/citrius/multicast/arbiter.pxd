@@ -2,10 +2,10 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from fh.book.delay cimport DelayMonitor
-from fh.citrius.multicast.reorder_buffer cimport Buffered, ReorderBuffer
-from fh.citrius.multicast.line_stats cimport LineStats
-from fh.citrius.multicast.router cimport Router
 from fh.citrius.books.book_sync cimport Stream
+from fh.citrius.multicast.line_stats cimport LineStats
+from fh.citrius.multicast.reorder_buffer cimport Buffered, ReorderBuffer
+from fh.citrius.multicast.router cimport Router
 from fh.native_records cimport ChannelCounters, LineCounters
 from ringbuf.native cimport Bytes
 

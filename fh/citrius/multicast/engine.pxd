@@ -1,8 +1,9 @@
 cimport cython
 
 from fh.book.publisher cimport Publisher
-from fh.citrius.multicast.router cimport Router
 from fh.citrius.books.book_sync cimport BookSync
+from fh.citrius.books.directory cimport Directory
+from fh.citrius.multicast.router cimport Router
 
 @cython.final
 cdef class Engine:
@@ -10,5 +11,6 @@ cdef class Engine:
     cdef dict problems
     cdef readonly Publisher publisher
     cdef readonly BookSync sync
+    cdef readonly Directory directory
     cdef readonly Router router
     cdef readonly list arbiters

@@ -22,6 +22,7 @@ class Engine:
         self.publisher = publisher
         self.sync = BookSync(settings, Listings(settings, publisher))
         self.router = Router(Decoder(settings, publisher), self.sync)
+        self.directory = self.router.directory
         self.problems: dict[str, str] = {}
         self.arbiters: list[Arbiter] = []
 

@@ -3,8 +3,8 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 from posix.time cimport timespec
 
 from fh.book.publisher cimport Publisher
-from fh.citrius.multicast.linux cimport epoll_event, mmsghdr
 from fh.citrius.books.book_sync cimport BookSync
+from fh.citrius.multicast.linux cimport epoll_event, mmsghdr
 from fh.native_records cimport LineCounters
 
 ctypedef struct Line:

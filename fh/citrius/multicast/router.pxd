@@ -2,9 +2,11 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from fh.book.publisher cimport Publisher
-from fh.citrius.wire.decoder cimport Decoder
-from fh.citrius.books.listings cimport Listings
 from fh.citrius.books.book_sync cimport Stream, BookSync
+from fh.citrius.books.directory cimport Directory
+from fh.citrius.books.dispatcher cimport Dispatcher
+from fh.citrius.books.listings cimport Listings
+from fh.citrius.wire.decoder cimport Decoder
 from fh.native_records cimport Counters, Event
 from ringbuf.native cimport Bytes
 
@@ -19,6 +21,8 @@ cdef class Router:
     cdef Decoder decoder
     cdef Listings listings
     cdef BookSync sync
+    cdef Dispatcher dispatcher
+    cdef Directory directory
     cdef Event* blank
     cdef Event* batch
 

@@ -3,6 +3,8 @@
 from cython import address, bint, cast, declare, gil, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.citrius.books.book_sync import BookSync, Stream
+from cython.cimports.fh.citrius.books.directory import Directory
+from cython.cimports.fh.citrius.books.dispatcher import Dispatcher
 from cython.cimports.fh.citrius.multicast.router import CACHED_IDS
 from cython.cimports.fh.citrius.wire import layout as wire
 from cython.cimports.fh.citrius.wire.decoder import MAX_EVENTS, Decoder
@@ -22,7 +24,8 @@ class Router:
         self.decoder = decoder
         self.listings = sync.listings
         self.sync = sync
-        sync.sessions_seen = address(decoder.sessions)
+        self.dispatcher = Dispatcher(sync, decoder)
+        self.directory = Directory(sync)
         self.memory = allocate((1 + wire.MAX_MESSAGES * MAX_EVENTS) * sizeof(Event))
         self.blank = cast(pointer[Event], address_of(self.memory))
         self.blank.price = self.blank.other_price = NO_PRICE
@@ -109,12 +112,12 @@ class Router:
         today = trading_day(big64(block + wire.AT_SENT))
         if not is_first:
             is_same_day: bint = trading_day(stream.sent) == today
-            if is_same_day and self.sync.has_traded(channel, today):
+            if is_same_day and self.directory.has_traded(channel, today):
                 stream.restarted_on = today
             stream.lost_at_exchange &= is_same_day
             if self._is_short_of_room(channel, today):
                 with gil:
-                    self.sync.renew()
+                    self.directory.renew()
             self.sync.forget_channel(channel)
         stream.source = big32(block + wire.AT_SOURCE)
         stream.sent = 0
@@ -147,7 +150,7 @@ class Router:
         self.publisher.context.seq = stream.last
         if count > 1:
             self.publisher.warm(self.batch, count)
-        self.sync.route(self.batch, count, stream)
+        self.dispatcher.route(self.batch, count, stream)
 
     def _administer(self, channel: uint8_t, message: Bytes) -> None:
         stream = self.sync.streams + channel
@@ -178,7 +181,7 @@ class Router:
 
     def _describe(self, channel: uint8_t, message: Bytes) -> None:
         book_id: uint64_t = big64(message + 35) ^ self.decoder.ciphers.book_id
-        instrument = self.sync.describe(message + 3, book_id, channel, False)
+        instrument = self.directory.describe(message + 3, book_id, channel, False)
         if instrument == NO_INSTRUMENT or message[0] != wire.OPTION:
             return
         event = declare(Event)

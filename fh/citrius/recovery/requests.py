@@ -219,7 +219,7 @@ class Recovery:
             self._left_out = int(self._counters["instruments_full"])
             listed = sum(self._counters[f"books_{state}"] for state in ("stale", "syncing", "live"))
             if listed < self._counters["instruments"]:
-                sync.renew()
+                self._engine.directory.renew()
         if sync.ids_dropped:
             catalog.hurry()
         if sync.catalog_wanted:
@@ -228,7 +228,7 @@ class Recovery:
             catalog.want_after_gap(now)
         sync.catalog_wanted = sync.catalog_may_lag = sync.catalog_in_doubt = sync.ids_dropped = False
         if not catalog.is_open:
-            self._bound_before = sync.ids_bound
+            self._bound_before = self._engine.directory.ids_bound
         catalog.begin_if_due(now)
 
     def _read_catalog(self, message: bytes, number: int, is_last: bool, now: float, ts: int) -> None:
@@ -248,6 +248,6 @@ class Recovery:
         self._close(number, now)
         if not catalog.parts:
             self._snapshots.end_catalog(catalog.number)
-            has_news = self._engine.sync.ids_bound != self._bound_before
+            has_news = self._engine.directory.ids_bound != self._bound_before
             catalog.end(now, has_news=has_news, is_empty=not self._counters["instruments"])
             self._engine.report("catalog", catalog.problems())

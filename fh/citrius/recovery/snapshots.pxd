@@ -2,10 +2,12 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 from fh.book.publisher cimport Publisher
-from fh.citrius.wire.decoder cimport Decoder
+from fh.citrius.books.book_sync cimport BookSync
+from fh.citrius.books.directory cimport Directory
+from fh.citrius.books.dispatcher cimport Dispatcher
 from fh.citrius.books.listings cimport Listings
 from fh.citrius.multicast.router cimport Router
-from fh.citrius.books.book_sync cimport BookSync
+from fh.citrius.wire.decoder cimport Decoder
 from fh.native_records cimport Counters, Event
 from ringbuf.native cimport Bytes
 
@@ -27,6 +29,8 @@ cdef class Snapshots:
     cdef Router router
     cdef Decoder decoder
     cdef BookSync sync
+    cdef Dispatcher dispatcher
+    cdef Directory directory
     cdef Listings listings
     cdef bint numbers_next
     cdef public int64_t failures  # errors, and snapshots that did not go with the lines, since the last that did

@@ -31,6 +31,8 @@ class Snapshots:
         self.router = engine.router
         self.decoder = engine.router.decoder
         self.sync = engine.sync
+        self.dispatcher = engine.router.dispatcher
+        self.directory = engine.directory
         self.listings = engine.sync.listings
         self.numbers_next = settings.wire.snapshot_number == "next"
         self.failures = 0
@@ -91,7 +93,7 @@ class Snapshots:
     def list_symbol(self, symbol: bytes, book_id: int, channel: int, catalog: int, ts: int) -> None:
         """One entry of a catalog."""
         self.router.begin(channel, ts)
-        instrument = self.sync.describe(symbol.ljust(wire.WIRE_SYMBOL_BYTES), book_id, channel, True)
+        instrument = self.directory.describe(symbol.ljust(wire.WIRE_SYMBOL_BYTES), book_id, channel, True)
         if instrument != NO_INSTRUMENT:
             self.listings.all[instrument].catalog = catalog % 256
 
@@ -165,7 +167,7 @@ class Snapshots:
             self.sync.want(instrument)
         else:
             self.counters.snapshots += 1
-            self.sync.replay_backlog(instrument)
+            self.dispatcher.replay_backlog(instrument)
 
     def _discard_loading(self, request: uint32_t) -> None:
         """A reply was too short to name its book, so no book that the request is loading can be trusted."""
@@ -199,7 +201,7 @@ class Snapshots:
     def _status(self, status: Bytes, size: int64_t, instrument: uint32_t) -> None:
         event = declare(Event)
         at = address(event)
-        self.sync.apply(self._draft(at, r.KIND_CLEAR, 0, instrument))
+        self.dispatcher.apply(self._draft(at, r.KIND_CLEAR, 0, instrument))
         self._draft(at, r.KIND_STATISTIC, r.STATISTIC_HIGH, instrument).price = self._price(status + 78)
         self.publisher.publish(at)
         self._draft(at, r.KIND_STATISTIC, r.STATISTIC_LOW, instrument).price = self._price(status + 83)
@@ -276,7 +278,7 @@ class Snapshots:
         memcpy(event.mpid, entry + 45, 4)
         if event.side != r.SIDE_BID and event.side != r.SIDE_ASK:
             return r.REASON_INVALID_ORDER if event.size else r.REASON_NONE
-        if not self.sync.depth_feed:
+        if not self.dispatcher.depth_feed:
             event.code = entry[35]
             nbbo: uint8_t = event.code & 15 if event.side == r.SIDE_BID else event.code >> 4
             event.kind = r.KIND_BEST if nbbo & wire.NBBO_APPENDAGE else r.KIND_QUOTE
@@ -284,7 +286,7 @@ class Snapshots:
                 event.sets = r.SETS_BID if nbbo & wire.NBBO_IS or self._is_unmarked_top(address(event)) else 0
                 if event.side == r.SIDE_ASK:
                     as_ask(address(event))
-        return self.sync.apply(address(event))
+        return self.dispatcher.apply(address(event))
 
     def _is_unmarked_top(self, quote: pointer[Event]) -> bint:
         """An NBBO feed's snapshot may mark nothing. Then its first quote of a side that could be the NBBO is."""
