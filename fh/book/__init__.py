@@ -1,1 +1,4 @@
-"""Order, level and quote books, and the publisher that every source writes through."""
+"""Books, the symbol table and states, and the one publisher that every source writes through.
+
+Read publisher.py first. books.py applies an event to a book.
+"""

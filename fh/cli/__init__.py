@@ -1,4 +1,7 @@
-"""The `fh` command. Results go to stdout and logs to stderr."""
+"""The `fh` command. Results go to stdout and logs to stderr.
+
+Read this file first: it lists the commands. Each parses its arguments, and leaves the work to another package.
+"""
 
 import os
 import sys

@@ -1,1 +1,4 @@
-"""Health, metrics and latency, all read from shared memory; and the check of the host."""
+"""The host check, Prometheus metrics and latency measurement. All are ordinary readers.
+
+Each stands alone: doctor.py, metrics.py and latency.py. Read metrics.py first.
+"""

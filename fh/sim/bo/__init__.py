@@ -1,0 +1,4 @@
+"""A simulated BO: its logon server and its two book servers.
+
+Read venue.py first.
+"""

@@ -1,1 +1,4 @@
-"""A simulated Citrius: multicast channels, the network under them, and the book server."""
+"""A simulated Citrius: multicast channels, the network under them, and the book server.
+
+Read venue.py first.
+"""

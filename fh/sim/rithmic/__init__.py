@@ -1,1 +1,4 @@
-"""A simulated Rithmic gateway, with a ticker plant and a history plant."""
+"""A simulated Rithmic gateway, with its ticker and history plants.
+
+Read venue.py first.
+"""

@@ -1,1 +1,4 @@
-"""The UDP datagrams in a pcap or pcapng file, streamed."""
+"""The UDP datagrams in a pcap or pcapng file, streamed.
+
+Read datagrams.py first.
+"""

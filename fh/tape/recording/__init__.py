@@ -1,1 +1,4 @@
-"""Recordings: a feed's events and book updates in Arrow files, and what can be made of them."""
+"""A feed's records in Arrow files.
+
+Read files.py first: it has the format.
+"""
