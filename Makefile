@@ -2,11 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 DECLARED := $(filter-out fh/native_records.pxd,$(shell find fh ringbuf -name '*.pxd'))
 COMPILED := $(DECLARED) $(wildcard $(DECLARED:.pxd=.py)) ringbuf/native.h fh/records.py fh/enums.py setup.py
+# An extension whose source has moved would still be imported, in place of anything else of that name.
+ORPHANS := $(strip $(foreach so,$(shell find fh ringbuf -name '*.so'),$(if $(wildcard $(firstword $(subst ., ,$(so))).pxd),,$(so))))
 
 .PHONY: install demo test lint bench fuzz clean
 
 # In two steps, because pip has just compiled everything if it ran.
 install: .venv/installed
+	$(if $(ORPHANS),rm $(ORPHANS))
 	@$(MAKE) --no-print-directory --silent .venv/built
 
 .venv/installed: pyproject.toml
@@ -30,6 +33,7 @@ lint: install
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/python -m tools.lint_imports
 
 bench: install .venv/peers
 	@$(BIN)/python -m tools.bench $(ARGS)
