@@ -38,6 +38,14 @@ def test_every_enum_is_public():
     assert defined - {"IntEnum", "IntFlag"} <= set(fh.__all__)
 
 
+def test_the_diagram_and_the_table_name_every_folder_and_no_other():
+    _, diagram, table = (ROOT / "docs/architecture.md").read_text().split("## ")[0].split("```")
+    packages = [path.parent for path in (ROOT / "fh").glob("*/**/__init__.py")] + [ROOT / "ringbuf"]
+    tops = {package.name for package in packages if package.parent in (ROOT, ROOT / "fh")}
+    assert tops <= set(re.findall(r"(\w+)/", diagram)) <= {package.name for package in packages}
+    assert set(re.findall(r"(\w+)/`", table)) == tops | {"tools"}
+
+
 def test_links_lead_somewhere():
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
