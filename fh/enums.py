@@ -105,7 +105,7 @@ class Flag(IntFlag):
     ONE_PARTICIPANT = 4  # speaks of one exchange on a consolidated feed: not in the status row
     LOST_PRIORITY = 8  # a modified order went to the back of its level
     KEPT_PRIORITY = 16  # with neither, the venue does not say
-    UNAPPLIED = 32  # news that the status row gets from a snapshot, not from this event
+    UNAPPLIED = 32  # came while the book was syncing: the status row gets it from the snapshot
 
 
 class Sets(IntFlag):

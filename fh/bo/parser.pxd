@@ -36,7 +36,7 @@ cdef class Parser:
     cdef Counters* counters
     cdef Stream* streams
     cdef readonly bytes partial
-    cdef readonly int64_t latest_news
+    cdef readonly int64_t last_update_ts
     cdef bint big
     cdef bint stop_on_jump
     cdef uint32_t seq

@@ -89,9 +89,9 @@ class Parser:
     def feed(self, data: bytes) -> None:
         """Raises SessionError if the stream cannot be followed any further.
 
-        Leaves in `latest_news` the sending time of its last message for a live book, or 0.
+        Leaves in `last_update_ts` the sending time of its last message for a live book, or 0.
         """
-        self.latest_news = 0
+        self.last_update_ts = 0
         data = self.partial + data
         message: Bytes = data
         left: int64_t = len(data)
@@ -147,7 +147,7 @@ class Parser:
         if stream.levels_seen == 1:
             self.listener.on_first_level(event.instrument)
         if book.state == r.STATE_LIVE:
-            self.latest_news = event.ts_event
+            self.last_update_ts = event.ts_event
         event.price = self._units(self._double(message + 44), PRICE_SCALE)
         if event.price == UNFIT and event.side != r.SIDE_NONE:
             self.listener.on_unfit_level(
@@ -189,7 +189,7 @@ class Parser:
         event.price = self._units(self._double(message + 12), PRICE_SCALE)
         event.size = self._units(self._double(message + 20), SIZE_SCALE)
         if self.publisher.books.all[event.instrument].state == r.STATE_LIVE:
-            self.latest_news = event.ts_event
+            self.last_update_ts = event.ts_event
         if event.price == UNFIT or event.size == UNFIT:
             self.publisher.restate(event.instrument, r.STATISTIC_PARTIAL)
         else:

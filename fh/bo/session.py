@@ -74,7 +74,7 @@ class BoSession(ReconnectingSession):
         except SessionError:
             self._log_out()
             raise
-        if sent := self._parser.latest_news:
+        if sent := self._parser.last_update_ts:
             self.delay.sample(ts_recv - sent, int(now * 1e9))
         self.publisher.flush()
 
@@ -144,7 +144,7 @@ class BoSession(ReconnectingSession):
         self.report(symbol, f"{symbol}: the server has sent no book")
 
     def _finish_snapshots(self, now: float) -> None:
-        """A book with no level may only be held up. It is empty if the server answers a later request first."""
+        """A book with no level may just be delayed. It is empty only if the server answers a later request first."""
         up_to_date = not (self._more_to_read or self._parser.partial or self.outgoing)
         proof = self._catalog.requests + 1
         for instrument in self._snapshots.take_finished(now, up_to_date):

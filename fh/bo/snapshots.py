@@ -1,4 +1,4 @@
-"""Decides when a snapshot is whole. BO marks no end, so only time can tell."""
+"""Decides when a snapshot is complete. BO marks no end, so only time can tell."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class Snapshots:
         self._busy_at = self._clock
 
     def take_finished(self, now: float, up_to_date: bool) -> list[int]:
-        """The books whose wait is over: their snapshot is whole, or they have had no level at all."""
+        """The books whose wait is over: their snapshot is complete, or they have had no level at all."""
         elapsed, self._ticked_at = now - self._ticked_at, now
         if not up_to_date or elapsed > LONGEST_TURN:
             return []

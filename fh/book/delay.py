@@ -18,7 +18,7 @@ class DelayMonitor:
         self.is_confirmed = self.was_prompt = False
 
     def sample(self, delay_ns: int64_t, now_ns: int64_t) -> None:
-        """Give it the time of arrival less the vendor's stamp, for news only: a snapshot's stamps are old by nature."""
+        """Give it the time of arrival less the vendor's stamp, for updates only: a snapshot's stamps are old anyway."""
         delay: int64_t = delay_ns // 1_000_000
         now: int64_t = now_ns // 1_000_000
         if delay >= DAY_MS:  # a missing stamp, or old traffic played again

@@ -163,7 +163,7 @@ class Publisher:
             self.counters.levels_full += 1
         elif outcome == outcomes.INVALID_ORDER:
             self.counters.invalid_orders += 1
-        elif self.books.all[instrument].state != r.STATE_STALE:  # in a stale book these are no news
+        elif self.books.all[instrument].state != r.STATE_STALE:  # a stale book is expected to have these
             self.counters.unknown_orders += outcome == outcomes.UNKNOWN_ORDER
             self.counters.duplicate_orders += outcome == outcomes.DUPLICATE_ORDER
             self.counters.overfills += outcome == outcomes.OVERFILL

@@ -27,7 +27,7 @@ cdef class Parser:
     cdef EasternClock clock
     cdef Subscription* subscriptions
     cdef bytes partial
-    cdef readonly int64_t latest_news
+    cdef readonly int64_t last_update_ts
     cdef bint has_imbalances
     cdef uint32_t read
     cdef uint64_t seed

@@ -75,9 +75,9 @@ class Parser:
     def feed(self, data: bytes, ts_recv: int64_t) -> None:
         """Raises SessionError if the stream cannot be followed any further.
 
-        Leaves in `latest_news` the latest time at which it says that something happened to a live book, or 0.
+        Leaves in `last_update_ts` the latest time at which it says that something happened to a live book, or 0.
         """
-        self.latest_news = 0
+        self.last_update_ts = 0
         self.read += 1
         if self.clock.advance(ts_recv):
             for instrument in range(self.counters.instruments):
@@ -164,7 +164,7 @@ class Parser:
             self._drop_imbalance(instrument)
         else:
             if state == r.STATE_LIVE and letter != ord("A"):  # an add has its order's priority, which may be old
-                self.latest_news = max(self.latest_news, event.ts_event)
+                self.last_update_ts = max(self.last_update_ts, event.ts_event)
             event.participant = self.subscriptions[instrument].participant
             self._apply(address(event))
         return 0

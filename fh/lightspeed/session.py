@@ -62,7 +62,7 @@ class LightspeedSession(ReconnectingSession):
         self.now = now
         self.publisher.begin(ts_recv)
         self._parser.feed(data, ts_recv)
-        if happened := self._parser.latest_news:
+        if happened := self._parser.last_update_ts:
             self.delay.sample(ts_recv - happened, int(now * 1e9))
         self.publisher.flush()
 

@@ -1,4 +1,4 @@
-"""A reader's hold on one feed: the segment that is current, and the symbols that its numbers stand for."""
+"""A reader's attachment to one feed: the segment that is current, and the symbols that its numbers stand for."""
 
 import time
 

@@ -59,7 +59,7 @@ class Feed(Attachment):
 
     @property
     def state(self) -> State:
-        """LIVE when the feed has books, all are live, and every channel is heard."""
+        """LIVE when the feed has books, all are live, and every channel is receiving."""
         mapping = self._current()
         counters = mapping.segment.region("counters")[0]
         flowing = mapping.segment.region("channels")["flowing"][: counters["channels"]]

@@ -1,4 +1,4 @@
-"""One read-only mapping of a feed's segment, and whole copies of its rows."""
+"""One read-only mapping of a feed's segment, and consistent copies of its rows."""
 
 import time
 
@@ -43,9 +43,9 @@ class Mapping:
         return min(load_acquire(address(self.counters.instruments)), self.instruments.count)
 
     def copy(self, table: Table, row: uint64_t, out: pointer[uint8_t], alive: bint) -> None:
-        """A whole row, marked stale unless `alive`.
+        """A consistent row, marked stale unless `alive`.
 
-        Ask whether the writer is alive first: asked afterwards, its successor could vouch for a dead one's row.
+        Ask whether the writer is alive first: later, a new writer's heartbeat could make a dead one's row look live.
         """
         deadline = 0.0
         while not table.copy(row, out):

@@ -1,4 +1,4 @@
-"""Why books are not live. The writer says why for each book, and the reader works out what ails the writer."""
+"""Why books are not live. The writer gives each book's reason, and the reader diagnoses the writer itself."""
 
 import time
 from typing import NamedTuple

@@ -66,7 +66,7 @@ class Child:
         self._deadline, self._cpu_deadline = now + FROZEN_SECONDS, None
 
     def excuse(self, seconds: float) -> None:
-        """We were stopped ourselves, so that time is not held against it."""
+        """The supervisor itself was stopped, so that time does not count as the child's silence."""
         self._deadline += seconds
 
     def tend(self, now: float) -> None:

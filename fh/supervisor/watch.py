@@ -22,7 +22,7 @@ class Watch:
     def look(self, feed: Feed, now: float) -> str:
         """Returns the feed's state."""
         report = feed_report(feed)
-        if self._standing is None and report["generation"] > 1:  # what an earlier run counted is no news
+        if self._standing is None and report["generation"] > 1:  # do not log again what an earlier run counted
             self._counts = {counter: count for counter, count, _ in alarms(report)}
         for counter, count, meaning in alarms(report):
             more = count - self._counts.get(counter, 0)

@@ -16,7 +16,7 @@ ctypedef struct Stream:
     uint32_t source
     bint ahead  # some of its books have a snapshot newer than `last`
     uint64_t ahead_until
-    bint flowing  # the lines are heard, and nothing casts doubt on our place in them
+    bint flowing  # datagrams are arriving, and our place in the sequence is not in doubt
     uint8_t doubt  # the Reason, while it is not flowing
     bint intact  # nothing was lost since the start multicast
     int64_t restarted_on  # the trading day on which a new source last cut its books off

@@ -1,9 +1,9 @@
-"""Decides which books are whole, and so which may be shown as live.
+"""Decides which books are in sync with the venue, and so which may be shown as live.
 
     UNSYNCED --request--> REQUESTED --book status--> LOADING --book complete, backlog replayed--> SYNCED
 
-A loss leads back to UNSYNCED. With no book server, a broken book is kept up as well as can be, and only a book
-clear or a quote of both sides makes it whole. A whole book is live while its channel flows.
+A loss leads back to UNSYNCED. With no book server, an unsynced book is kept up as well as can be, and only a book
+clear or a quote of both sides syncs it. A synced book is live unless its channel is in doubt.
 """
 
 from cython import bint, cast, pointer, sizeof

@@ -36,7 +36,7 @@ class Dispatcher:
             events += max(taken, 1)
 
     def apply(self, event: pointer[Event]) -> uint8_t:
-        """Publish an event. If it shows that its book is not whole, returns the Reason."""
+        """Publish an event. If it shows that its book is out of sync, returns the Reason."""
         if event.kind < r.KIND_CLEAR and (event.kind <= r.KIND_EXECUTE) != self.depth_feed:
             self.counters.wrong_format += 1
             self.publisher.announce(event)
@@ -93,7 +93,7 @@ class Dispatcher:
             return
         if not is_covered:
             self.sync.backlog.keep(event)
-        # The book must wait, but news of trades and halts need not.
+        # The book must wait for its snapshot, but trades and halts are published at once.
         if event.kind == r.KIND_EXECUTE:
             event.kind = r.KIND_TRADE
         if event.kind > r.KIND_CLEAR and not is_new_day(event):
@@ -101,7 +101,7 @@ class Dispatcher:
             self.publisher.announce(event)
 
     def replay_backlog(self, instrument: uint32_t) -> None:
-        """Bring a book that holds its snapshot up to date, and only then call it whole."""
+        """Apply what came while a book waited for its snapshot, and then mark it synced."""
         listing = self.listings.all + instrument
         stream = self.sync.streams + self.listings.channels[instrument]
         unshown: bint = False
@@ -126,7 +126,7 @@ class Dispatcher:
         self.sync.show(instrument)
 
     def _replay(self, event: pointer[Event]) -> uint8_t:
-        """Readers had the news when it came, so they are shown only what changes the book."""
+        """Trades and halts were published when they came, so now only changes to the book are."""
         event.flags |= r.FLAG_REPLAYED
         if event.kind != r.KIND_EXECUTE and (event.kind <= r.KIND_CLEAR or is_new_day(event)):
             return self.apply(event)

@@ -27,7 +27,7 @@ ctypedef struct Listing:
     uint32_t newest
     uint32_t next_participant  # the chain of its participants' books; these three are index + 1, and 0 is none
     uint8_t phase
-    uint8_t reason  # why it is not whole
+    uint8_t reason  # why it is not synced
     uint8_t catalog  # the last one that listed it
     uint8_t confirmed  # the current source has used this book id for this symbol
     uint8_t ahead  # its snapshot is newer than the lines

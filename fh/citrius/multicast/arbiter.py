@@ -1,7 +1,7 @@
 """Merges a channel's two lines into one stream, in which each message comes once and in order.
 
-The first copy of a message wins, and is delivered at once if it is the next. Blocks behind a hole are held
-until either line fills it, or until time or room runs out and it is declared a gap.
+The first copy of a message wins, and is delivered at once if it is the next. Blocks that come early wait in the reorder
+buffer until either line brings the missing ones. If time or room runs out first, a gap is declared.
 
 A damaged header must not cost what the other line can supply. So a far jump or a new source is believed only
 when a second datagram agrees; while one stands alone and unrefuted, the channel is not `flowing`. A near jump is
@@ -121,7 +121,7 @@ class Arbiter:
         self._watch_delay(now)
 
     def declare_gap(self, now: int64_t) -> None:
-        """Stop waiting for the first hole."""
+        """Stop waiting for the first missing messages."""
         first = self.buffer.blocks
         if not self.joined:
             self._join(first.seq, now)
@@ -137,7 +137,7 @@ class Arbiter:
         self._release(now)
 
     def set_blind(self, line: uint8_t, reason: uint8_t, now: int64_t) -> None:
-        """Say why a line may have missed the latest messages, or that it has been heard since."""
+        """Say why a line may have missed the latest messages, or with no reason, that it is receiving again."""
         had_doubt: uint8_t = self._lasting_doubt(now)
         self.blind[line] = reason
         doubt = self._lasting_doubt(now)
@@ -267,7 +267,7 @@ class Arbiter:
             self.router.join(self.channel, seq, ts)
 
     def _wait(self, line: uint8_t, seq: uint64_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
-        """Hold a block, or with no `size` a marker."""
+        """Buffer a block. With no `size`, only note that the stream has reached `seq`."""
         while self.buffer.count and not self.buffer.has_room(size):
             self.declare_gap(ts)
         held = declare(Buffered)

@@ -81,7 +81,7 @@ class Engine:
             arbiter.tick(now)
 
     def finish(self, now: int) -> None:
-        """No more will come, so no hole is worth waiting for."""
+        """No more datagrams will come, so every missing message is a gap."""
         arbiter: Arbiter
         for arbiter in self.arbiters:
             arbiter.tick(now + arbiter.timeout)

@@ -68,7 +68,7 @@ class LineStats:
         self.counters[held.line].malformed += 1
 
     def compare(self, held: pointer[Buffered], last: uint64_t) -> None:
-        """Hold a block that jumped against those which the other line has brought since its own line's last."""
+        """Compare a block that jumped with those which the other line has brought since its own line's last."""
         held.unseen = past(last, held.own_seq) >= 0
         # If it went back, that last number may be the damaged one, so look among the latest blocks.
         first: uint64_t = held.own_seq if past(held.seq, held.own_seq) > 0 else last - LATEST
@@ -81,6 +81,6 @@ class LineStats:
                 held.vouched |= seen.seq == held.own_seq or is_alike
 
     def is_absent(self, line: uint8_t) -> bint:
-        """Whether it has never been heard, or has lately been silent while its pair was heard."""
+        """Whether a line has never received anything, or has lately been silent while the other was not."""
         own, other = self.counters + line, self.counters + 1 - line
         return own.ts_last == 0 or (own.ts_missed != 0 and cast(int64_t, other.ts_last - own.ts_missed) > ABSENT_NS)

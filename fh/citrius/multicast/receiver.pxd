@@ -14,7 +14,7 @@ ctypedef struct Line:
     uint32_t drops
     uint32_t drops_passed  # how many of them came before the last datagram that was read
     int64_t unread_from  # if its last read left datagrams behind, the time of the last one taken; else 0
-    int64_t down_at  # when its link went down, until it is heard again; else 0
+    int64_t down_at  # when its link went down, until its next datagram; else 0
     uint8_t blind  # the Reason why it may be missing the latest messages
     uint8_t side
     bint is_busy  # its last read found something

@@ -76,7 +76,7 @@ class Receiver:
             self.count += 1
 
     def set_down(self, number: int, is_down: bool) -> None:
-        """A line that has been down is trusted again once it is heard."""
+        """A line that has been down is trusted again from its next datagram."""
         counters = cast(Arbiter, self.engine.arbiters[number // 2]).lines.counters + cast(int64_t, number % 2)
         counters.down = is_down
         for index in range(self.count):
@@ -208,7 +208,7 @@ class Receiver:
             self._review(line)
 
     def _review(self, line: pointer[Line]) -> None:
-        """Drops at the end of a burst leave no hole to find, until something more comes."""
+        """Ask the kernel for drops: those at the end of a burst show in no sequence number until more data comes."""
         has_dropped_since: bint = cast(int32_t, line.drops - line.drops_passed) > 0
         blind: uint8_t = REASON_LINK_DOWN if line.down_at else REASON_SOCKET_OVERFLOW * has_dropped_since
         if blind != line.blind:

@@ -6,7 +6,7 @@ from ringbuf.native cimport Bytes
 ctypedef struct Buffered:
     uint64_t seq
     int64_t arrived
-    uint64_t position  # of its bytes, counted from the last time that the hold was empty
+    uint64_t position  # of its bytes, counted from the last time that the buffer was empty
     int64_t size  # 0 for a marker: proof that the messages before `seq` were sent
     uint8_t line
     uint8_t count

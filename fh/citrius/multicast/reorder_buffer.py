@@ -1,4 +1,4 @@
-"""The blocks that wait behind a hole, sorted by number. Their bytes lie in a circular buffer."""
+"""Blocks that came early and wait for missing ones, sorted by number. Their bytes lie in a circular buffer."""
 
 from cython import bint, cast, pointer, sizeof
 from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered
@@ -67,7 +67,7 @@ class ReorderBuffer:
         memmove(self.blocks + index, self.blocks + index + 1, (self.count - index) * sizeof(Buffered))
 
     def mark_copies(self, block: Bytes) -> None:
-        """Hold the blocks that jumped against a sound one that is in its place."""
+        """Compare the blocks whose numbers jumped with a valid one that is in sequence, to find misnumbered copies."""
         seq = big64(block + AT_SEQ)
         for index in range(self.count):
             held = self.blocks + index

@@ -110,7 +110,7 @@ class Snapshots:
     def load(self, replies: bytes, requests: dict[int, Any], ts: int) -> tuple[set[int], list[bytes]]:
         """Apply what answers one of the book `requests`, each of which has a `channel`.
 
-        Returns the requests that were heard from, and every message that ends one or is of another kind.
+        Returns the requests that got a reply, and every message that ends one or is of another kind.
         """
         heard: set[int] = set()
         others: list[bytes] = []
@@ -159,7 +159,7 @@ class Snapshots:
             if reason:
                 listing.reason = reason
                 self.counters.snapshots_refused += 1
-                # Half a book is no use, and may hold the room that others need.
+                # Clear the part that was loaded: it is of no use, and takes room from other books.
                 self.publisher.clear(instrument, listing.through)
                 self.sync.want(instrument)
         elif past(listing.through, listing.floor) < 0:  # more was lost while it loaded

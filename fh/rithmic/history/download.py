@@ -46,7 +46,7 @@ class Window:
 
 
 def replay(enquiry: Enquiry, window: Window) -> Iterator[Message]:
-    """Each bar once, oldest first. Raises rather than leave a hole."""
+    """Each bar once, oldest first. Raises if any is missing."""
     try:
         yield from (_time_bars if window.size.timed else _tick_bars)(enquiry, window)
     except Malformed as error:

@@ -66,7 +66,7 @@ class Book:
             self._tags.append(ticker.request(reference, on_frame=self.statistics.on_reference))
 
     def resume(self) -> None:
-        """Wait for a whole book on the subscription that we have."""
+        """Wait for a complete book on the subscription that we have."""
         self.state = State.SYNCING
         self.reset()
         self.ticker.resync(self.instrument)

@@ -14,7 +14,7 @@ OTHER_SIDE_SECONDS = 1.0  # stored state may come a side at a time, or leave out
 
 
 class _SidedBook(Book):
-    """It is whole once the server has stated both sides."""
+    """It is complete once the server has stated both sides."""
 
     _sides_known = 0
 
@@ -57,7 +57,7 @@ class TopBook(_SidedBook):
             price = NO_PRICE if cleared & message.LEAN_PRICE else publisher.price(message.lean_price)
             publisher.write(Kind.STATISTIC, price=price, code=Statistic.LEAN_PRICE)
         if not message.is_snapshot:
-            self.ticker.news = message
+            self.ticker.last_update = message
         if self.state == State.SYNCING:
             self._learn(named & Side.BOTH, is_stored=message.is_snapshot)
         self.publisher.flush()
@@ -134,7 +134,7 @@ class LevelBook(_SidedBook):
         is_image = message.update_type == message.SNAPSHOT_IMAGE
         if self.state == State.LIVE:
             if not is_image:
-                self.ticker.news = message
+                self.ticker.last_update = message
         elif is_image:
             self._learn(message.presence_bits & Side.BOTH or Side.BOTH, is_stored=True)
         else:

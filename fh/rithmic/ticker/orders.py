@@ -86,7 +86,7 @@ class OrderBook(Book):
 
     def on_update(self, message: Message) -> None:
         self._last_seen = seq = message.sequence_number
-        self.ticker.news = message
+        self.ticker.last_update = message
         if self._has_snapshot:
             event_id = seq or exchange_time(message)
             if event_id != self._event_id and self._event:
@@ -112,7 +112,7 @@ class OrderBook(Book):
     # Joining
 
     def _on_following(self, refusal: Refusal | None) -> None:
-        """Only a snapshot that is asked for after this is sure to leave no hole before the updates."""
+        """Only a snapshot that is asked for after this is sure to leave no gap before the updates."""
         self._following = True
         if refusal is not None:
             self._unfollow()
@@ -172,9 +172,9 @@ class OrderBook(Book):
         if self.state is State.SYNCING:
             self._has_snapshot = True
             self.ticker.after_lull(self._finish_joining, OVERLAP_SECONDS)
-            self._go_live_if_whole()
+            self._go_live_if_complete()
 
-    def _go_live_if_whole(self) -> None:
+    def _go_live_if_complete(self) -> None:
         """A snapshot may have been taken in the middle of an event, or its levels at different moments."""
         if max(self._seq, self._included) >= self._newest_included and not self.publisher.books.is_crossed(
             self.instrument
@@ -221,7 +221,7 @@ class OrderBook(Book):
             if self._has_snapshot:
                 self._apply(message, 0)
         if self.state is State.SYNCING:
-            self._go_live_if_whole()
+            self._go_live_if_complete()
         self.publisher.flush()
 
     def _apply(self, message: Message, flags: int) -> None:

@@ -99,7 +99,7 @@ class Statistics:
             else:
                 side = message.aggressor if message.HasField("aggressor") else Side.NONE
                 ids = self._number_of(message.exchange_order_id), self._number_of(message.aggressor_exchange_order_id)
-                self._ticker.news = message
+                self._ticker.last_update = message
                 if not publisher.write(Kind.TRADE, side, price, size, *ids, sets=self._trade_sets) or price == NO_PRICE:
                     self._restate(Statistic.PARTIAL)
         if has_volume:

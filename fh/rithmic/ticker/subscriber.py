@@ -32,7 +32,7 @@ class Subscriber(Plant, FeedSession):
 
         # About the read in hand
         self.ts_recv = 0
-        self.news: Message | None = None  # its last message that is not stored state
+        self.last_update: Message | None = None  # its last message that was not a snapshot
         self.at_end_of_read: dict[str, Call] = {}
 
         # Subscriptions that are ending
@@ -47,7 +47,7 @@ class Subscriber(Plant, FeedSession):
         self.suspect: RetryQueue[str] = RetryQueue(EARLY_AUDITS, CALM_SECONDS)
         unquoted = Schedule(settings.timeout, MAX_UNQUOTED_SECONDS)
         self.unquoted: RetryQueue[str] = RetryQueue(unquoted, CALM_SECONDS + settings.timeout)
-        self.overdue: dict[str, None] = {}  # subscribed to, and no whole book has come
+        self.overdue: dict[str, None] = {}  # subscribed to, and no complete book has come
         self.first_book_at = 0.0  # the last time that a contract got its first book
         self._pinged_at = -1.0
 
@@ -82,7 +82,7 @@ class Subscriber(Plant, FeedSession):
         self.request(request, answered)
 
     def on_data(self, data: bytes, ts_recv: int, now: float) -> None:
-        self.ts_recv, self.news = ts_recv, None
+        self.ts_recv, self.last_update = ts_recv, None
         self.publisher.begin(ts_recv)
         try:
             super().on_data(data, ts_recv, now)
@@ -90,8 +90,8 @@ class Subscriber(Plant, FeedSession):
             calls, self.at_end_of_read = self.at_end_of_read, {}
             for call in calls.values():
                 call()
-        if self.news is not None:
-            self.delay.sample(ts_recv - max(0, vendor_time(self.news)), int(now * 1e9))
+        if self.last_update is not None:
+            self.delay.sample(ts_recv - max(0, vendor_time(self.last_update)), int(now * 1e9))
         self.publisher.flush()
 
     def on_chores(self) -> None:
