@@ -43,6 +43,7 @@ cdef class Arbiter:
     cdef int64_t received_sent  # the same moment, by the vendor's clock
     cdef int64_t advanced_at
     cdef int64_t advanced_sent  # by the vendor's clock, nothing that we lack was sent before this
+    cdef uint64_t started_at  # the number of the source's start message, if we joined there
     cdef int64_t opened_at
     cdef int64_t behind
 
@@ -54,6 +55,7 @@ cdef class Arbiter:
     cdef uint8_t _lasting_doubt(self, int64_t now) noexcept nogil
     cdef void _watch_delay(self, int64_t now) noexcept nogil
     cdef bint _is_refuted(self, Buffered* held) noexcept nogil
+    cdef void _drop_misnumbered(self, uint8_t line, uint64_t seq) noexcept nogil
     cdef bint _stands_alone(self, Buffered* held) noexcept nogil
     cdef bint _is_contested(self, Buffered* held) noexcept nogil
     cdef bint _is_valid(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil

@@ -77,6 +77,8 @@ class Arbiter:
         count: int64_t = block[wire.AT_COUNT]
         is_original: bint = block[wire.AT_TRANSMISSION] == wire.ORIGINAL
         counters.retransmissions += not is_original
+        if self.buffer.count and seq != self.lines.expected[line] and is_original:
+            self._drop_misnumbered(line, seq)
         if self.stream.delivered and self._offset(seq + count) <= 0:
             if not (is_original and self._has_rewound(block, size)):
                 if is_original:
@@ -90,6 +92,7 @@ class Arbiter:
             return
         if not self.stream.delivered and is_start(block, size) and (is_original or self.buffer.count):
             self._join(seq, ts)
+            self.started_at = seq
         follows_on: bint = seq == self.lines.expected[line] or not is_original
         if self.joined and self._offset(seq) <= 0 and follows_on:
             self._deliver(line, block, ts)
@@ -213,6 +216,8 @@ class Arbiter:
 
     def _has_rewound(self, block: Bytes, size: int64_t) -> bint:
         """Whether old numbers keep coming on new blocks: then it is our place in the stream that is wrong."""
+        if is_start(block, size) and self.started_at > 1 and past(big64(block + wire.AT_SEQ), self.started_at) < 0:
+            return True  # the other line's start message had a damaged number
         # With nothing lost since the start, our place is right, unless this is another day with the same identifier.
         margin: int64_t = self.silence if self.stream.intact else SECOND
         if self.stream.sent == 0 or past(big64(block + wire.AT_SENT), self.stream.sent) < margin:
@@ -230,7 +235,7 @@ class Arbiter:
         self.source = self.counters.source_id = source
         self.counters.source_changes += not is_first
         self.new_source = -1
-        self.new_source_at = self.behind = self.advanced_sent = 0
+        self.new_source_at = self.behind = self.advanced_sent = self.started_at = 0
         self.joined = self.stream.flowing = self.counters.flowing = False
         self.stream.doubt = self.counters.reason = r.REASON_STARTING if is_first else r.REASON_NEW_SOURCE
         self.buffer.drop(self.buffer.count)
@@ -244,7 +249,9 @@ class Arbiter:
         if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
             return
         if self.joined and self._offset(seq) < -1:
-            return
+            if not (big64(block + wire.AT_SEQ) and self._has_rewound(block, size)):  # 0 may mean no number at all
+                return
+            self._adopt(block, ts)
         if self.joined and self._offset(seq) <= 0:
             is_idle: bint = self.stream.delivered and self.received_sent - self.stream.sent > IDLE_NS
             if is_idle and self._offset(seq) == -1 and self.lines.expected[line] == seq + 1:
@@ -275,9 +282,11 @@ class Arbiter:
         held.count = block[wire.AT_COUNT] if size else 0
         held.sent, held.own_seq = big64(block + wire.AT_SENT), self.lines.expected[line]
         held.first = fingerprint(block + wire.BLOCK_HEADER) if size else 0
-        held.jumped = self.joined and block[wire.AT_TRANSMISSION] != wire.RETRANSMISSION and seq != held.own_seq
-        held.seen_twice = held.vouched = held.unseen = held.is_copy = False
-        if held.jumped and size:
+        held.jumped = block[wire.AT_TRANSMISSION] != wire.RETRANSMISSION and seq != held.own_seq
+        held.seen_twice = held.vouched = held.unseen = held.misnumbered = False
+        if not self.joined:
+            self.lines.expected[line] = seq + held.count
+        elif held.jumped and size:
             self.lines.compare(address(held), self.stream.last)
         if self.buffer.count == 0:
             self.opened_at = ts
@@ -288,6 +297,15 @@ class Arbiter:
         if self.joined and self._offset(self.buffer.blocks[0].seq) <= 0:
             self._release(ts)
 
+    def _drop_misnumbered(self, line: uint8_t, seq: uint64_t) -> None:
+        """A line has gone on from where it would be, had its last block's number not jumped: so it did not."""
+        for index in range(self.buffer.count):
+            held = self.buffer.blocks + index
+            if held.misnumbered and held.line == line and held.own_seq + held.count == seq:
+                self.lines.retract(held)
+                self.buffer.remove(index)
+                return
+
     def _stands_alone(self, held: pointer[Buffered]) -> bint:
         """Whether it did not follow on from its own line, and nothing since has borne its number out."""
         return held.jumped and not held.seen_twice and not self.buffer.is_followed(held)
@@ -296,10 +314,10 @@ class Arbiter:
         """Whether it may be an old block under a new number, and so must not be delivered yet."""
         may_be_old: bint = held.unseen and not held.vouched and held.sent <= self.stream.sent
         is_needed: bint = self._offset(held.seq + held.count) > 0
-        return (held.is_copy or may_be_old) and is_needed and self._stands_alone(held)
+        return (held.misnumbered or may_be_old) and is_needed and self._stands_alone(held)
 
     def _is_refuted(self, held: pointer[Buffered]) -> bint:
-        return self._stands_alone(held) and (held.is_copy or (self.advanced_sent > held.sent and not held.vouched))
+        return self._stands_alone(held) and (held.misnumbered or (self.advanced_sent > held.sent and not held.vouched))
 
     def _deliver(self, line: uint8_t, block: Bytes, ts: int64_t) -> None:
         skip: int64_t = -self._offset(big64(block + wire.AT_SEQ))

@@ -54,7 +54,7 @@ class LineStats:
             slower.lag_count += 1
             slower.lag_total_ns += lag
             slower.lag_max_ns = max(slower.lag_max_ns, cast(uint64_t, lag))
-            seen.ts = 0
+            seen.ts, seen.first = 0, first  # the earlier one may have had a damaged number
             sample = cast(pointer[Lag], self.lags.append())
             sample.b_after_a = min(lag, INT32_MAX) * (-1 if slower == self.counters else 1)
             sample.channel = self.channel
@@ -70,14 +70,14 @@ class LineStats:
     def compare(self, held: pointer[Buffered], last: uint64_t) -> None:
         """Compare a block that jumped with those which the other line has brought since its own line's last."""
         held.unseen = past(last, held.own_seq) >= 0
-        # If it went back, that last number may be the damaged one, so look among the latest blocks.
-        first: uint64_t = held.own_seq if past(held.seq, held.own_seq) > 0 else last - LATEST
+        # That last number may itself be damaged, so always look among the latest blocks.
+        first: uint64_t = held.own_seq if past(last, held.own_seq) > LATEST else last - LATEST
         offset: int64_t
         for offset in range(min(past(last, first) + 1, cast(int64_t, SIGHTINGS))):
             seen: pointer[Sighting] = self.sightings + cast(uint64_t, first + offset) % SIGHTINGS
             if seen.seq == first + offset and seen.first:
                 is_alike: bint = seen.first == held.first != TOO_SHORT
-                held.is_copy |= is_alike and seen.seq != held.seq
+                held.misnumbered |= is_alike and seen.seq != held.seq
                 held.vouched |= seen.seq == held.own_seq or is_alike
 
     def is_absent(self, line: uint8_t) -> bint:

@@ -13,7 +13,7 @@ ctypedef struct Buffered:
     uint8_t seen_twice
     uint8_t jumped  # it did not follow on from its own line's last block, so its number may be damaged
     uint8_t vouched  # the message that it would otherwise be a copy of has been seen, and is another
-    uint8_t is_copy  # its first message has come under another number
+    uint8_t misnumbered  # its first message has come under another number
     uint8_t unseen  # that message went by before it came, and could not be compared
     uint64_t own_seq  # the number that would have followed on
     uint64_t first  # the fingerprint of its first message

@@ -2,7 +2,14 @@
 
 from cython import bint, cast, pointer, sizeof
 from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered
-from cython.cimports.fh.citrius.wire.layout import AT_COUNT, AT_SEQ, BLOCK_HEADER, TOO_SHORT, fingerprint, past
+from cython.cimports.fh.citrius.wire.layout import (
+    AT_COUNT,
+    AT_SEQ,
+    BLOCK_HEADER,
+    TOO_SHORT,
+    fingerprint,
+    past,
+)
 from cython.cimports.libc.stdint import int64_t, uint8_t
 from cython.cimports.libc.string import memcpy, memmove
 from cython.cimports.ringbuf.native import Bytes, address_of, big16, big64
@@ -75,7 +82,7 @@ class ReorderBuffer:
                 continue
             message = block + BLOCK_HEADER
             for offset in range(cast(int64_t, block[AT_COUNT])):
-                held.is_copy |= seq + offset != held.seq and fingerprint(message) == held.first
+                held.misnumbered |= seq + offset != held.seq and fingerprint(message) == held.first
                 held.vouched |= seq + offset == held.own_seq
                 message += big16(message + 1)
 

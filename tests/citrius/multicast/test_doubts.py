@@ -149,3 +149,23 @@ def test_expired_series_give_up_their_room_at_the_start_of_a_day():
 def test_symbols_that_find_no_room_are_a_problem():
     rig = started(*"ABCDE", max_instruments=4)
     assert "raise max_instruments" in rig.report["problems"][0]
+
+
+def test_a_start_message_with_a_damaged_number_gives_way_to_the_other_lines():
+    rig = Rig()
+    opening = (START, describe("ACME", 1))
+    rig.block(A, 31, *opening)
+    rig.block(B, 1, *opening)
+    rig.seq = 3
+    rig.send(trade(3))
+    assert (traded(rig), rig.why()) == ([3], None)
+
+
+def test_heartbeats_alone_bring_back_a_place_that_is_too_far_on():
+    rig = started()
+    for seq in (1000, 1001):
+        rig.block(A, seq, trade(seq))
+    for _ in range(20):
+        rig.wait(2 * SECOND)
+        rig.heartbeat(seq=5)
+    assert rig.report["channels"][0]["next_seq"] == 5
