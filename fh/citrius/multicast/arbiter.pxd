@@ -31,6 +31,7 @@ cdef class Arbiter:
     cdef int64_t last_number_signs
     cdef DelayMonitor delay
     cdef int64_t sampled_at
+    cdef int64_t latest_delay
     cdef uint8_t[2] blind  # for each line, the Reason why it may be missing the latest messages
 
     cdef int64_t source  # this and the next are -1 for none

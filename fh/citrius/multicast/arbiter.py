@@ -110,7 +110,8 @@ class Arbiter:
         while self.buffer.count and not -SECOND < now - self.opened_at < self.timeout:  # the clock may step back
             first = self.buffer.blocks
             is_unrefuted: bint = self._is_far_jump() and self.advanced_at < first.arrived - self.timeout
-            if is_unrefuted or (self._is_contested(first) and not self._is_refuted(first)):
+            is_undecided: bint = self.buffer.count == 1 and self._is_contested(first) and not self._is_refuted(first)
+            if is_unrefuted or is_undecided:
                 self._set_doubt(r.REASON_SEQUENCE_IN_DOUBT, now)
                 self.opened_at = now
             else:
@@ -166,7 +167,7 @@ class Arbiter:
     def _watch_delay(self, now: int64_t) -> None:
         if self.advanced_at != self.sampled_at:
             self.sampled_at = self.advanced_at
-            self.delay.sample(self.advanced_at - self.advanced_sent, now)
+            self.delay.sample(self.latest_delay, now)
         self.counters.delay_ms = self.delay.delay_ms(now)
         is_behind: bint = self.delay.has_fallen_behind(now)
         if self.stream.doubt == (r.REASON_NONE if is_behind else r.REASON_DELAYED):
@@ -248,7 +249,7 @@ class Arbiter:
         seq: uint64_t = big64(block + wire.AT_SEQ) + self.heartbeat_is_last
         if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
             return
-        if self.joined and self._offset(seq) < -1:
+        if self.joined and self._offset(seq) < self.heartbeat_is_last - 1:
             if not (big64(block + wire.AT_SEQ) and self._has_rewound(block, size)):  # 0 may mean no number at all
                 return
             self._adopt(block, ts)
@@ -259,7 +260,7 @@ class Arbiter:
                 self.heartbeat_is_last |= self.last_number_signs > 1 or self.lines.is_absent(1 - line)
             elif self._offset(seq) == 0:
                 self.advanced_sent = self.received_sent + 1
-            self.advanced_at = ts
+            self.advanced_at, self.latest_delay = ts, ts - self.received_sent
             self._release(ts)
         else:
             self._wait(line, seq, block, 0, ts)
@@ -283,10 +284,10 @@ class Arbiter:
         held.sent, held.own_seq = big64(block + wire.AT_SENT), self.lines.expected[line]
         held.first = fingerprint(block + wire.BLOCK_HEADER) if size else 0
         held.jumped = block[wire.AT_TRANSMISSION] != wire.RETRANSMISSION and seq != held.own_seq
-        held.seen_twice = held.vouched = held.unseen = held.misnumbered = False
+        held.inherited = held.seen_twice = held.vouched = held.unseen = held.misnumbered = False
         if not self.joined:
             self.lines.expected[line] = seq + held.count
-        elif held.jumped and size:
+        elif size and (held.jumped or self.buffer.inherits_doubt(address(held))):
             self.lines.compare(address(held), self.stream.last)
         if self.buffer.count == 0:
             self.opened_at = ts
@@ -328,6 +329,7 @@ class Arbiter:
         self.line_counters[line].wins += block[wire.AT_COUNT] - skip
         self.counters.next_seq = self.stream.last + 1
         self.advanced_at, self.advanced_sent = self.received_at, self.stream.sent
+        self.latest_delay = self.advanced_at - self.advanced_sent
         self.behind = 0
 
     def _release(self, now: int64_t) -> None:

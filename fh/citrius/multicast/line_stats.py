@@ -78,7 +78,7 @@ class LineStats:
             if seen.seq == first + offset and seen.first:
                 is_alike: bint = seen.first == held.first != TOO_SHORT
                 held.misnumbered |= is_alike and seen.seq != held.seq
-                held.vouched |= seen.seq == held.own_seq or is_alike
+                held.vouched |= (seen.seq == held.own_seq and not seen.first == held.first == TOO_SHORT) or is_alike
 
     def is_absent(self, line: uint8_t) -> bint:
         """Whether a line has never received anything, or has lately been silent while the other was not."""

@@ -13,6 +13,7 @@ ctypedef struct Buffered:
     uint8_t seen_twice
     uint8_t jumped  # it did not follow on from its own line's last block, so its number may be damaged
     uint8_t vouched  # the message that it would otherwise be a copy of has been seen, and is another
+    uint8_t inherited  # it counts as a jump because the block before it is misnumbered
     uint8_t misnumbered  # its first message has come under another number
     uint8_t unseen  # that message went by before it came, and could not be compared
     uint64_t own_seq  # the number that would have followed on
@@ -36,5 +37,6 @@ cdef class ReorderBuffer:
     cdef void drop(self, int64_t count) noexcept nogil
     cdef void remove(self, int64_t index) noexcept nogil
     cdef void mark_copies(self, Bytes block) noexcept nogil
+    cdef bint inherits_doubt(self, Buffered* held) noexcept nogil
     cdef bint is_followed(self, Buffered* held) noexcept nogil
     cdef bint is_corroborated(self, int64_t within) noexcept nogil

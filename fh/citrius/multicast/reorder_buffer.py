@@ -85,6 +85,18 @@ class ReorderBuffer:
                 held.misnumbered |= seq + offset != held.seq and fingerprint(message) == held.first
                 held.vouched |= seq + offset == held.own_seq
                 message += big16(message + 1)
+            if held.misnumbered and index + 1 < self.count:
+                self.inherits_doubt(held + 1)
+
+    def inherits_doubt(self, held: pointer[Buffered]) -> bint:
+        """Count a block as a jump if it follows on from a misnumbered one: the same damage may strike twice."""
+        for index in range(self.count):
+            before = self.blocks + index
+            is_next: bint = before.line == held.line and before.seq + before.count == held.seq
+            if is_next and before.misnumbered and not before.inherited and not held.jumped:
+                held.jumped = held.inherited = True
+                held.own_seq = before.own_seq + before.count
+        return held.inherited
 
     def is_followed(self, held: pointer[Buffered]) -> bint:
         """By a block that carries on from its own line's last. One that jumped may itself be damaged."""

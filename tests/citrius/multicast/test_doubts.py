@@ -32,7 +32,7 @@ def test_a_number_that_is_too_high_is_not_believed_against_the_other_line(too_hi
     assert (traded(rig), len(rig.updates.poll()), rig.report["gaps"]) == (list(range(3, 15)), 0, 0)
 
 
-@pytest.mark.parametrize("raised", [{3: 1}, {3: 1000, 7: 5}, {3: 1000, 5: 4096}, {3: 1000, 5: 1}])
+@pytest.mark.parametrize("raised", [{3: 1}, {3: 1000, 7: 5}, {3: 1000, 5: 4096}, {3: 1000, 5: 1}, {3: 5, 5: 5}])
 def test_what_comes_after_a_damaged_number_does_not_bear_it_out(raised):
     rig = started()
     for seq in range(3, 15, 2):
@@ -169,3 +169,12 @@ def test_heartbeats_alone_bring_back_a_place_that_is_too_far_on():
         rig.wait(2 * SECOND)
         rig.heartbeat(seq=5)
     assert rig.report["channels"][0]["next_seq"] == 5
+
+
+def test_heartbeats_that_hold_the_last_number_are_not_taken_for_late_data():
+    rig = Rig()
+    rig.heartbeat(A, seq=3)  # joined on a quiet channel, so nothing shows which number a heartbeat holds
+    for _ in range(20):
+        rig.wait(SECOND)
+        rig.heartbeat(A, seq=2)
+    assert rig.report["channels"][0]["delay_ms"] == 0
