@@ -1,6 +1,7 @@
 """Which segments an instance has, and what each holds."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ringbuf.layout import Layout, Region, Shape
 FORMAT_VERSION = 1
 MAX_CHANNELS = 256
 ADDED_REGIONS = ("reasons", "reason_counts", "start_failure")  # which a writer of the first release lacks
+MIN_NEAR_LEVELS = 64
 PREFIX = "fh."
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 NAME_RULE = "a name is 1 to 64 letters, digits, _ and -, and starts with a letter or digit"
@@ -39,7 +41,8 @@ def instance_layout(feeds: list[str], processes: int, *, reloads: bool = False, 
     return Layout(FORMAT_VERSION, regions, {"feeds": feeds, **facts})
 
 
-def feed_layout(*, source: str, depth: int, instruments: int, events: int, updates: int) -> Layout:
+def feed_layout(*, source: str, depth: int, instruments: int, events: int, updates: int, **facts: Any) -> Layout:
+    """The `facts` are in docs/layout.md. With no `holds`, readers can have no book beyond its image."""
     image = records.image_dtype(depth)
     regions = {
         "counters": Region(Shape.ARRAY, records.COUNTERS, 1),
@@ -56,18 +59,47 @@ def feed_layout(*, source: str, depth: int, instruments: int, events: int, updat
         "reason_counts": Region(Shape.ARRAY, records.REASON_COUNT, 256),
         "start_failure": Region(Shape.TABLE, records.NOTICE, 1),  # the one region that the supervisor writes
     }
-    return Layout(FORMAT_VERSION, regions, {"source": source, "depth": depth})
+    facts = {"source": source, "depth": depth, "max_orders": 0, "max_levels": 0, **facts}
+    rows = facts["max_orders"]
+    if facts.get("holds") == "levels":
+        rows = facts["max_levels"] + 2 * instruments * near_levels(depth)
+    rows += rows // 8 + 2  # row 0 is blank, and the spare ones make a cleared order quick to find
+    return Layout(FORMAT_VERSION, regions | _resting_regions(rows, instruments, facts), facts)
+
+
+def near_levels(depth: int) -> int:
+    """How many levels each side of a book has room for, before it draws on `max_levels`."""
+    return max(MIN_NEAR_LEVELS, 2 * depth)
+
+
+def priority_offset(layout: Layout) -> int:
+    """Where an event has the venue's own number for an order's place in its queue, or 0."""
+    field = layout.facts.get("priority")
+    return (records.EVENT.fields or {})[field][1] if field else 0
+
+
+def _resting_regions(rows: int, instruments: int, facts: dict[str, Any]) -> dict[str, Region]:
+    has_extra = facts.get("holds") == "levels" or facts.get("priority")
+    return {
+        "progress": Region(Shape.ARRAY, records.PROGRESS, 1),
+        "resting": Region(Shape.ARRAY, records.ORDER, rows),
+        "queued_at": Region(Shape.ARRAY, records.WORD, rows),
+        "resting_extra": Region(Shape.ARRAY, records.WORD, rows if has_extra else 1),
+        "cleared_at": Region(
+            Shape.ARRAY, records.WORD, instruments if facts.get("holds") in ("orders", "levels") else 1
+        ),
+    }
 
 
 def check_feed_layout(name: str, found: Layout) -> None:
     """Compiled readers trust a segment's sizes, so they must be ours. Releases differ only in what they add."""
     try:
         counts = {region: found.regions[region].count for region in ("books", "events", "updates")}
-        ours = feed_layout(
-            source=found.facts["source"], depth=found.facts["depth"], instruments=counts.pop("books"), **counts
-        )
-        for region, mine in ours.regions.items():
-            if region in ADDED_REGIONS and region not in found.regions:
+        instruments, has_resting = counts.pop("books"), "holds" in found.facts
+        ours = feed_layout(source=found.facts["source"], depth=found.facts["depth"], instruments=instruments, **counts)
+        resting = _resting_regions(found.regions["resting"].count if has_resting else 1, instruments, found.facts)
+        for region, mine in (ours.regions | resting).items():
+            if (region in ADDED_REGIONS and region not in found.regions) or (region in resting and not has_resting):
                 continue
             theirs = found.regions[region]
             shared = min(len(mine.dtype.descr), len(theirs.dtype.descr)) if mine.shape is Shape.ARRAY else None

@@ -147,6 +147,20 @@ LINE_COUNTERS = np.dtype(
 # One word, so that it is read whole: the low byte is a Reason, and the rest the time at which the book left live.
 REASON = np.dtype([("word", "u8")])
 REASON_COUNT = np.dtype([("books", "u8")])  # row n counts the listed or refused books whose reason is n
+# A resting order, or on a feed of levels a level. docs/layout.md says how to read a book from these.
+ORDER = np.dtype(
+    [
+        ("id", "u8"),
+        ("price", "i8"),
+        ("size", "u4"),  # the low 32 bits; for a level, its number of orders
+        ("instrument", "u4"),
+        ("mark", "u4"),  # its book's epoch << 6 | the top four bits of its size << 2 | its Side; 0 if the row is free
+        ("next", "u4"),  # the writer's own link
+    ]
+)
+WORD = np.dtype([("word", "u8")])
+# Counts of the event ring: up to the latest event that the writer has begun to apply, and up to its last flush.
+PROGRESS = np.dtype([("applied", "u8"), ("flushed", "u8")])
 LAG = np.dtype([("b_after_a", "i4"), ("channel", "u4")])  # nanoseconds between the two copies of a block
 NOTICE = np.dtype([("text", "S4088")])  # what the source has to tell the operator, a line per problem
 CONNECTION_PROBLEM = "not connected: "  # opens a line that the session has logged itself
@@ -160,4 +174,6 @@ STRUCTS = {
     "ChannelCounters": CHANNEL_COUNTERS,
     "LineCounters": LINE_COUNTERS,
     "Lag": LAG,
+    "Order": ORDER,
+    "Progress": PROGRESS,
 }

@@ -3,8 +3,8 @@ from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 from fh cimport native_records as r
 from fh.book.levels cimport Ladder, Levels
-from fh.book.orders cimport Order, Orders
-from fh.native_records cimport Event, ImageHead
+from fh.book.orders cimport Orders
+from fh.native_records cimport Event, ImageHead, Order
 
 # One cache line.
 ctypedef struct Book:
@@ -45,15 +45,21 @@ cdef class Books:
     cdef Levels levels
     cdef Orders orders
     cdef int64_t depth
+    cdef uint64_t* cleared_at  # NULL on a feed of quotes
+    cdef int64_t priority_offset
     cdef uint64_t max_orders
+    cdef uint64_t max_level_rows
     cdef uint64_t resting
     cdef uint64_t sweep_slot
 
     cdef void warm(self, Event* events, int64_t count) noexcept nogil
-    cdef Outcome apply(self, Event* event) noexcept nogil
+    cdef Outcome apply(self, Event* event, uint64_t position) noexcept nogil
     cdef void draw(self, Book* book, ImageHead* image) noexcept nogil
     cdef void reset(self, uint32_t instrument) noexcept nogil
     cdef void _sweep(self) noexcept nogil
+    cdef inline Order* _insert(self, Book* book, uint64_t id, uint32_t instrument) noexcept nogil
+    cdef inline void _remove(self, Book* book, uint32_t* link) noexcept nogil
+    cdef Outcome _set_level(self, Book* book, Event* event) noexcept nogil
     cdef inline Outcome _add(self, Book* book, Event* event, uint64_t order_id) noexcept nogil
     cdef inline Outcome _amend(self, Book* book, Event* event) noexcept nogil
     cdef inline Outcome _change(
@@ -69,12 +75,8 @@ cdef inline bint has_changed(Book* book) noexcept nogil:
 cdef inline bint hides_a_price(Book* book, int64_t depth) noexcept nogil:
     return book.unpriced & MANY_UNPRICED or (book.unpriced and book.ladders[1].count < depth)
 
-# An order's mark is its book's epoch << 6 | the top four bits of its size << 2 | its side.
 cdef inline bint rests(Book* book, Order* order) noexcept nogil:
     return order.mark != 0 and order.mark >> 6 == book.epoch
-
-cdef inline int64_t size_of(Order* order) noexcept nogil:
-    return order.size | <int64_t>(order.mark >> 2 & 15) << 32
 
 cdef inline void rest(Book* book, Order* order, uint8_t side, int64_t size) noexcept nogil:
     order.mark = book.epoch << 6 | size >> 32 << 2 | side

@@ -6,7 +6,7 @@ taken out later, one at a time, when their room is needed.
 
 from collections.abc import Iterable
 
-from cython import address, bint, cast, declare, double, pointer, sizeof
+from cython import NULL, address, bint, cast, declare, double, pointer, sizeof
 from cython.cimports.fh.book.books import (
     APPLIED,
     DUPLICATE_ORDER,
@@ -23,7 +23,6 @@ from cython.cimports.fh.book.books import (
     Outcome,
     rest,
     rests,
-    size_of,
 )
 from cython.cimports.fh.book.levels import ALL_RANKS, LAST_RANK, Levels
 from cython.cimports.fh.book.orders import Orders, bucket_of, find_order
@@ -44,26 +43,35 @@ from cython.cimports.fh.native_records import (
     SIDE_BID,
     Event,
     ImageHead,
+    Order,
 )
+from cython.cimports.fh.resting import keeps_place, level_id, priority_of, size_of
 from cython.cimports.libc.math import INFINITY, fmax, fmin
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
-from cython.cimports.ringbuf.native import address_of, highest_bit, lowest_bit, prefetch
+from cython.cimports.ringbuf.native import address_of, fence_release, highest_bit, lowest_bit, prefetch
 
 from fh.book.memory import allocate
+from fh.layout import near_levels, priority_offset
+from ringbuf.segment import Segment
 
-MIN_NEAR_LEVELS = 64
 HALF_A_UNIT = 5e-10  # of a price
 
 
 class Books:
-    def __init__(self, instruments: int, depth: int, max_orders: int, max_levels: int) -> None:
-        """With no `max_levels`, books hold only their best bid and ask."""
+    def __init__(self, segment: Segment) -> None:
+        facts, instruments = segment.layout.facts, segment.layout.regions["books"].count
+        depth, max_levels, holds = facts["depth"], facts["max_levels"], facts.get("holds")
         self.memory = allocate(instruments * sizeof(Book))
         self.all = cast(pointer[Book], address_of(self.memory))
-        self.levels = Levels(2 * instruments, max(MIN_NEAR_LEVELS, 2 * depth) if max_levels else 1, depth, max_levels)
-        self.orders = Orders(max_orders + max_orders // 8 + 1)  # the extra makes a cleared one quick to find
+        self.levels = Levels(2 * instruments, near_levels(depth) if max_levels else 1, depth, max_levels)
+        self.orders = Orders(segment)
+        self.cleared_at = NULL
+        if holds in ("orders", "levels"):
+            self.cleared_at = cast(pointer[uint64_t], address_of(segment.region("cleared_at")))
+        self.priority_offset = priority_offset(segment.layout)
         self.depth = depth
-        self.max_orders = max_orders
+        self.max_orders = facts["max_orders"]
+        self.max_level_rows = self.orders.capacity - 1 if holds == "levels" else 0
         self.resting = self.sweep_slot = 0
         ladder: uint64_t
         for ladder in range(2 * cast(uint64_t, instruments)):
@@ -99,8 +107,13 @@ class Books:
             for line in range(3):
                 prefetch(best - 64 * line)
 
-    def apply(self, event: pointer[Event]) -> Outcome:
-        """Also completes the event with what the wire leaves out: the order's side, price and size."""
+    def apply(self, event: pointer[Event], position: uint64_t) -> Outcome:
+        """Also completes the event with what the wire leaves out: the order's side, price and size.
+
+        The event must then be published at `position`, since a reader who sees the change waits for it there.
+        """
+        self.orders.progress.applied = position + 1
+        fence_release()
         book = self.all + event.instrument
         book.seq = event.seq
         book.ts_event = event.ts_event
@@ -119,7 +132,7 @@ class Books:
         elif event.side != SIDE_BID and event.side != SIDE_ASK:
             return INVALID_ORDER
         elif event.kind == KIND_LEVEL:
-            return self._change(book, event.side, event.price, event.size, event.orders, True)
+            return self._set_level(book, event)
         else:
             self._set_best(book, event.side, event.price, event.size, event.orders)
         return APPLIED
@@ -184,26 +197,36 @@ class Books:
                 self.orders.remove(find_order(self.orders, order.id, order.instrument))
                 return
 
+    def _insert(self, book: pointer[Book], id: uint64_t, instrument: uint32_t) -> pointer[Order]:
+        if self.orders.used == self.orders.capacity and not self.orders.spare:
+            self._sweep()
+        book.orders += 1
+        self.resting += 1
+        return self.orders.insert(id, instrument)
+
+    def _remove(self, book: pointer[Book], link: pointer[uint32_t]) -> None:
+        self.orders.remove(link)
+        book.orders -= 1
+        self.resting -= 1
+
     def _add(self, book: pointer[Book], event: pointer[Event], order_id: uint64_t) -> Outcome:
         if cast(uint8_t, event.side - SIDE_BID) > 1 or event.size >> SIZE_BITS:
             return INVALID_ORDER
-        if self.resting == self.max_orders:
+        if self.resting >= self.max_orders:
             return ORDERS_FULL
-        if self.orders.used == self.orders.capacity and not self.orders.spare:
-            self._sweep()
-        order = self.orders.all
         if order_id <= self.orders.highest_id:  # most venues count up, which saves waiting for the search
-            order += find_order(self.orders, order_id, event.instrument)[0]
-        if rests(book, order):
-            return DUPLICATE_ORDER
+            link = find_order(self.orders, order_id, event.instrument)
+            if rests(book, self.orders.all + link[0]):
+                return DUPLICATE_ORDER
+            if link[0]:
+                self.orders.remove(link)  # a cleared order of the same id
         if self._change(book, event.side, event.price, event.size, 1, False) != APPLIED:
             return LEVELS_FULL
-        if order.mark == 0:  # or else it is a cleared order of the same id, and takes its place
-            order = self.orders.insert(order_id, event.instrument)
+        order = self._insert(book, order_id, event.instrument)
         rest(book, order, event.side, event.size)
         order.price = event.price
-        book.orders += 1
-        self.resting += 1
+        if self.priority_offset:
+            self.orders.extra[order - self.orders.all] = priority_of(event, self.priority_offset)
         return APPLIED
 
     def _amend(self, book: pointer[Book], event: pointer[Event]) -> Outcome:
@@ -222,12 +245,37 @@ class Books:
                 rest(book, order, event.side, event.other_size - event.size)
                 return self._change(book, event.side, order.price, -event.size, 0, False)
         self._change(book, event.side, order.price, -event.other_size, -1, False)
-        self.orders.remove(link)
-        book.orders -= 1
-        self.resting -= 1
+        stays: bint = keeps_place(event) and not event.size >> SIZE_BITS
+        if stays and self._change(book, event.side, event.price, event.size, 1, False) == APPLIED:
+            rest(book, order, event.side, event.size)
+            order.price = event.price
+            return APPLIED
+        self._remove(book, link)
         if event.kind in (KIND_REPLACE, KIND_MODIFY):
             return self._add(book, event, event.other_id if event.kind == KIND_REPLACE else event.order_id)
         return APPLIED if event.size == event.other_size else OVERFILL
+
+    def _set_level(self, book: pointer[Book], event: pointer[Event]) -> Outcome:
+        """A level gets a row among the orders too, which is where readers find those that no image shows."""
+        outcome = self._change(book, event.side, event.price, event.size, event.orders, True)
+        if outcome != APPLIED or event.price == NO_PRICE or not self.max_level_rows:
+            return outcome
+        link = find_order(self.orders, level_id(event), event.instrument)
+        row = self.orders.all + link[0]
+        if rests(book, row):
+            if row.price != event.price:  # two prices 2**63 apart share an id
+                return LEVELS_FULL
+            self._remove(book, link)
+        elif link[0]:
+            self.orders.remove(link)
+        if event.size:
+            if self.resting >= self.max_level_rows:
+                return LEVELS_FULL
+            row = self._insert(book, level_id(event), event.instrument)
+            rest(book, row, event.side, event.orders)
+            row.price = event.price
+            self.orders.extra[row - self.orders.all] = event.size
+        return APPLIED
 
     def _change(
         self, book: pointer[Book], side: uint8_t, price: int64_t, size: int64_t, orders: int64_t, absolute: bint
@@ -268,6 +316,8 @@ class Books:
         for side in range(2):
             self.levels.clear(address(book.ladders[side]))
         book.epoch = (book.epoch + 1) & EPOCH_MASK
+        if self.cleared_at != NULL:
+            self.cleared_at[book - self.all] = self.orders.progress.applied
         self.resting -= book.orders
         book.ladders[0].changed |= book.unpriced != 0
         book.orders = book.unpriced = book.sessions = 0

@@ -2,15 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from fh.book.hashmap cimport hash_of
-
-# Half a cache line.
-ctypedef struct Order:
-    uint64_t id
-    int64_t price
-    uint32_t size
-    uint32_t instrument
-    uint32_t mark  # the owner's to use, and never 0 while the order is in the table
-    uint32_t next  # in its chain, or among the spare ones; 0 for none
+from fh.native_records cimport Order, Progress
 
 cdef enum:
     BUCKETS_PER_ORDER = 4
@@ -18,8 +10,12 @@ cdef enum:
 
 @cython.final
 cdef class Orders:
-    cdef list memory
+    cdef object segment
+    cdef object memory
     cdef Order* all
+    cdef uint64_t* queued_at
+    cdef uint64_t* extra  # an order's priority, or a level's size
+    cdef Progress* progress
     cdef uint32_t* buckets
     cdef uint64_t seed
     cdef uint64_t highest_id

@@ -3,28 +3,44 @@
 Memory is reserved for the most that there may be, but the part in use follows the number that there have been,
 which is what keeps it in the cache. Freed orders are reused first, and the chains are hashed linearly: the
 table grows by splitting one bucket at a time, and so never stops to rehash.
+
+The orders lie in the segment, where readers copy them with no lock. So an order never moves, and each row says at
+which event it was filled: that is both its version and its place in the queue.
 """
 
 import secrets
 
 from cython import address, bint, cast, pointer, sizeof
-from cython.cimports.fh.book.orders import BUCKETS_PER_ORDER, FIRST_BUCKETS, Order, bucket_of, order_hash
+from cython.cimports.fh.book.orders import BUCKETS_PER_ORDER, FIRST_BUCKETS, bucket_of, order_hash
+from cython.cimports.fh.native_records import Order, Progress
 from cython.cimports.libc.stdint import uint32_t, uint64_t
-from cython.cimports.ringbuf.native import address_of
+from cython.cimports.ringbuf.native import address_of, fence_release
 
 from fh.book.memory import allocate
+from ringbuf.segment import Segment
 
 
 class Orders:
-    def __init__(self, capacity: int) -> None:
-        buckets = FIRST_BUCKETS + BUCKETS_PER_ORDER * capacity
-        self.memory = [allocate((capacity + 1) * sizeof(Order)), allocate(buckets * sizeof(uint32_t))]
-        self.all = cast(pointer[Order], address_of(self.memory[0]))
-        self.buckets = cast(pointer[uint32_t], address_of(self.memory[1]))
+    def __init__(self, segment: Segment) -> None:
+        self.capacity = segment.layout.regions["resting"].count - 1
+        self.segment = segment
+        self.memory = allocate((FIRST_BUCKETS + BUCKETS_PER_ORDER * cast(uint64_t, self.capacity)) * sizeof(uint32_t))
+        self.buckets = cast(pointer[uint32_t], address_of(self.memory))
+        self.all = cast(pointer[Order], address_of(segment.region("resting")))
+        self.queued_at = cast(pointer[uint64_t], address_of(segment.region("queued_at")))
+        self.extra = cast(pointer[uint64_t], address_of(segment.region("resting_extra")))
+        self.progress = cast(pointer[Progress], address_of(segment.region("progress")))
         self.seed = secrets.randbits(64)  # so that no sequence of ids collides on every run
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget every order, and any that an earlier writer left."""
+        if self.queued_at[1]:
+            self.segment.region("queued_at").fill(0)
+        if self.used:
+            self.memory.fill(0)
         self.bucket_count = FIRST_BUCKETS
         self.mask = 2 * FIRST_BUCKETS - 1
-        self.capacity = capacity
         self.used = self.spare = self.highest_id = 0
 
     def insert(self, id: uint64_t, instrument: uint32_t) -> pointer[Order]:
@@ -35,6 +51,8 @@ class Orders:
         order, bucket = self.all + number, bucket_of(self, id, instrument)
         if not is_fresh:
             self.spare = order.next
+        self.queued_at[number] = self.progress.applied
+        fence_release()  # a reader who sees any of the new order must see that the row is new
         order.id, order.instrument, order.next = id, instrument, bucket[0]
         bucket[0] = number
         self.highest_id = max(self.highest_id, id)

@@ -5,7 +5,7 @@ readers one image of each book that changed. It lists books in `symbols`, says i
 calls `beat` while it is up to date.
 """
 
-from cython import address, bint, cast, declare, double, pointer
+from cython import NULL, address, bint, cast, declare, double, pointer
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book import books as outcomes
 from cython.cimports.fh.book.books import APPLIED, Books, Outcome, has_changed
@@ -21,23 +21,22 @@ from cython.cimports.fh.native_records import Event, ImageHead, Status
 from cython.cimports.libc.math import fabs
 from cython.cimports.libc.stdint import UINT32_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.libc.string import memcpy
-from cython.cimports.ringbuf.native import Bytes, prefetch
+from cython.cimports.ringbuf.native import Bytes, prefetch, store_release
 from cython.cimports.ringbuf.ring import RingWriter, slot_at
 from cython.cimports.ringbuf.table import Table
 
 from fh import records
-from fh.config.settings import FeedSettings
 from ringbuf.segment import Segment
 
 COUNTER_INDEX = {name: index for index, name in enumerate(records.COUNTERS.names or ())}
 
 
 class Publisher:
-    def __init__(self, segment: Segment, *, max_orders: int, max_levels: int, wall_clock: bool = True) -> None:
+    def __init__(self, segment: Segment, *, wall_clock: bool = True) -> None:
         """Without `wall_clock`, a record is published at the moment it was received, and no beat is needed."""
         self.segment = segment
         self.images = Table(segment, "books")
-        self.books = Books(self.images.count, segment.layout.facts["depth"], max_orders, max_levels)
+        self.books = Books(segment)
         self.outbox = Outbox(segment, wall_clock)
         self.states = BookStates(segment, self.books, self.outbox)
         self.symbols = SymbolTable(segment, self.books, self.states)
@@ -86,7 +85,7 @@ class Publisher:
             slot = slot_at(self.events, self.events.position + taken)
             prefetch(slot)  # one event's lines at a time, so that they load while the books are worked on
             prefetch(slot + 64)
-            outcome = self.books.apply(event)
+            outcome = self.books.apply(event, self.events.position + taken)
             if event.kind == r.KIND_EXECUTE:
                 self.update_status(event, taken)
             # Without a branch, as whether an image changes is all but random.
@@ -105,12 +104,12 @@ class Publisher:
     def apply(self, event: pointer[Event]) -> Outcome:
         outcome: Outcome = APPLIED
         if event.kind <= r.KIND_CLEAR:
-            outcome = self.books.apply(event)
+            outcome = self.books.apply(event, self.events.position)
             book = self.books.all + event.instrument
             if outcome != APPLIED:
                 self._fail(event.instrument, outcome)
-            elif has_changed(book) and book.state != r.STATE_SYNCING:
-                queue_image(self.outbox, book, event.instrument)
+            elif has_changed(book) and (book.state != r.STATE_SYNCING or self.books.cleared_at == NULL):
+                queue_image(self.outbox, book, event.instrument)  # a late reader has a quote only from the image
         if event.kind == r.KIND_EXECUTE or event.kind > r.KIND_CLEAR:
             self.update_status(event, 0)
         return outcome
@@ -155,6 +154,7 @@ class Publisher:
         # Events go last: a reader who sees one then finds it in the book.
         self.updates.commit()
         commit_events(self.outbox, now)
+        store_release(address(self.books.orders.progress.flushed), self.events.position)
 
     def _fail(self, instrument: uint32_t, outcome: Outcome) -> None:
         if outcome == outcomes.ORDERS_FULL:
@@ -310,6 +310,7 @@ class Publisher:
         for ring, name in ((self.events, "events"), (self.updates, "updates"), (self.lags, "lags")):
             ring.__init__(self.segment, name)
         self.symbols.memory.fill(0)
+        self.books.orders.reset()
         for instrument in range(count):
             self.books.reset(instrument)
 
@@ -323,17 +324,12 @@ class Publisher:
         event = declare(Event)
         self.draft(address(event), r.KIND_SYSTEM, NO_INSTRUMENT).code = r.SYSTEM_EVENT_WRITER_STARTED
         self.announce(address(event))
-        self.counters.channels = self.counters.delay_ms = 0
+        self.counters.channels = self.counters.delay_ms = self.books.orders.progress.applied = 0
         for number in range(self.counters.instruments):
             self.states.start(number)
             self.symbols.announce_unlisted(number)
             self.restate(number, r.STATISTIC_RESET)
-            self.announce(self.draft(address(event), r.KIND_CLEAR, number))
+            self.clear(number, 0)
             self.states.restate(number)
         self.notify("")
         self.flush()
-
-
-def open_publisher(settings: FeedSettings, segment: Segment, *, wall_clock: bool = True) -> Publisher:
-    capacities = settings.capacities
-    return Publisher(segment, max_orders=capacities.max_orders, max_levels=capacities.max_levels, wall_clock=wall_clock)

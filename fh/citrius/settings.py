@@ -96,6 +96,7 @@ class Wire(Settings, kw_only=True, frozen=True):
 
 class CitriusFeed(FeedSettings, kw_only=True, frozen=True):
     source: ClassVar[str] = "citrius"
+    trade_side: ClassVar[str] = "resting"
     shared_tables: ClassVar[dict[str, type[Settings]]] = {"book_servers": BookServer}
 
     format: Format

@@ -123,6 +123,8 @@ class Capacities:
 
 class FeedSettings(Settings, kw_only=True, frozen=True):
     source: ClassVar[str]
+    priority_field: ClassVar[str] = ""  # the event field that orders a queue, lowest first; otherwise arrival does
+    trade_side: ClassVar[str] = "aggressor"  # whose side a TRADE event gives: this, or "resting"
     shared_tables: ClassVar[dict[str, type[Settings]]] = {}  # top-level tables, of which a feed names an entry
 
     symbols: tuple[str, ...] = ()
@@ -156,10 +158,16 @@ class FeedSettings(Settings, kw_only=True, frozen=True):
         return Capacities(**{key: default and (getattr(self, key) or default) for key, default in defaults.items()})
 
     def layout(self) -> Layout:
+        room = self.capacities
         return feed_layout(
             source=self.source,
-            depth=self.capacities.depth,
-            instruments=self.capacities.max_instruments,
+            depth=room.depth,
+            instruments=room.max_instruments,
             events=self.event_ring,
             updates=self.update_ring,
+            max_orders=room.max_orders,
+            max_levels=room.max_levels,
+            holds="orders" if room.max_orders else "levels" if room.max_levels else "top",
+            priority=self.priority_field,
+            trade_side=self.trade_side,
         )

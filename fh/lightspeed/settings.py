@@ -17,6 +17,8 @@ ECNS = {
 
 class LightspeedFeed(FeedSettings, kw_only=True, frozen=True):
     source: ClassVar[str] = "lightspeed"
+    priority_field: ClassVar[str] = "ts_event"
+    trade_side: ClassVar[str] = "resting"
 
     address: Address
     user: Secret

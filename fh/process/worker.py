@@ -17,7 +17,7 @@ from enum import IntEnum
 from multiprocessing.connection import Connection
 from typing import Any
 
-from fh.book.publisher import Publisher, open_publisher
+from fh.book.publisher import Publisher
 from fh.config.settings import FeedSettings
 from fh.errors import ConfigError, Error
 from fh.layout import feed_segment, retry_segment
@@ -108,9 +108,7 @@ class Worker:
                 os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(settings.realtime_priority))
             except PermissionError:
                 raise ConfigError("realtime_priority needs CAP_SYS_NICE, or a high enough `ulimit -r`") from None
-        publisher = open_publisher(
-            settings, Segment.create(feed_segment(self._job.instance, self._job.feed), settings.layout())
-        )
+        publisher = Publisher(Segment.create(feed_segment(self._job.instance, self._job.feed), settings.layout()))
         publisher.segment.hold_life()  # only now, as it clears the mark that keeps a dead writer's books stale
         return publisher
 

@@ -68,6 +68,7 @@ class BarSize(NamedTuple):
 
 class RithmicFeed(FeedSettings, kw_only=True, frozen=True):
     source: ClassVar[str] = "rithmic"
+    priority_field: ClassVar[str] = "other_id"
 
     url: str
     system: str

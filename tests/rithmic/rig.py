@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 import numpy as np
 
 import fh
-from fh.book.publisher import open_publisher
+from fh.book.publisher import Publisher
 from fh.config import loader
 from fh.enums import Kind
 from fh.reader.feed import Feed
@@ -95,7 +95,7 @@ class Rig(ExitStack):
         vars(self.gateway.quirks).update(quirks)
         if wrap:
             self.venue.listeners = lambda: {served.address: lambda: wrap(self.gateway.accept(served.address))}
-        publisher = open_publisher(settings, Segment.private(settings.layout()), wall_clock=False)
+        publisher = Publisher(Segment.private(settings.layout()), wall_clock=False)
         self.feed = Feed("cme", publisher.segment)
         self.ticker = Ticker(settings, publisher)
         self._events = self.feed.events("oldest")

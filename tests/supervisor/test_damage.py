@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 from fh import State
-from fh.book.publisher import open_publisher
+from fh.book.publisher import Publisher
 from fh.citrius.wire import messages as m
 from fh.config.loader import load
 from fh.process.worker import Job
@@ -151,9 +151,7 @@ def tended(write_config, name):
         process.stdout.readline()
         feed = FeedProcesses(name, "f", settings, stack)
         feed.writer._process = process
-        publisher = stack.enter_context(
-            closing(open_publisher(settings, Segment.create(f"fh.{name}.f", settings.layout())))
-        )
+        publisher = stack.enter_context(closing(Publisher(Segment.create(f"fh.{name}.f", settings.layout()))))
         feed.writer.pulsed(0)
         feed.tend(0)
         yield feed, publisher, process

@@ -11,13 +11,14 @@ from fh.reader.feed import Feed
 from ringbuf.segment import Segment
 
 
-def layout(depth=5, instruments=8, events=4096, updates=4096):
-    return feed_layout(source="test", depth=depth, instruments=instruments, events=events, updates=updates)
+def layout(depth=5, instruments=8, events=4096, updates=4096, **facts):
+    facts = {"max_orders": 10_000, "max_levels": 10_000, "holds": "orders", "trade_side": "aggressor"} | facts
+    return feed_layout(source="test", depth=depth, instruments=instruments, events=events, updates=updates, **facts)
 
 
-def private_feed(max_orders=10_000, max_levels=10_000, **sizes):
+def private_feed(**sizes):
     segment = Segment.private(layout(**sizes))
-    return Publisher(segment, max_orders=max_orders, max_levels=max_levels, wall_clock=False), Feed("test", segment)
+    return Publisher(segment, wall_clock=False), Feed("test", segment)
 
 
 def event(kind, instrument=0, **fields):
@@ -57,7 +58,7 @@ class Writer:
 
     def __init__(self, name, symbols=("A", "B"), **sizes):
         self.segment = Segment.create(f"fh.{name}.feed", layout(**sizes))
-        self.publisher = Publisher(self.segment, max_orders=10, max_levels=10, wall_clock=False)
+        self.publisher = Publisher(self.segment, wall_clock=False)
         for symbol in symbols:
             self.publisher.states.set_live(self.publisher.symbols.add(symbol.encode()))
         self.publisher.flush()

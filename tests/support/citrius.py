@@ -3,7 +3,7 @@
 import random
 
 import fh
-from fh.book.publisher import open_publisher
+from fh.book.publisher import Publisher
 from fh.citrius.book_server.receiver_link import MOVE_ON, REPLIES, REQUEST, LinkedClient
 from fh.citrius.multicast.engine import Engine
 from fh.citrius.recovery.requests import Recovery
@@ -51,7 +51,7 @@ class Rig:
     def __init__(self, **settings):
         self.settings = small_settings(**settings)
         segment = Segment.private(self.settings.layout())
-        self.engine = Engine(self.settings, open_publisher(self.settings, segment, wall_clock=False))
+        self.engine = Engine(self.settings, Publisher(segment, wall_clock=False))
         if self.settings.book_server is None:
             self.engine.set_channels(self.settings.lines)
         self.feed = fh.Feed("rig", segment)

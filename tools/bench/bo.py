@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from fh.bo import wire
 from fh.bo.session import BoSession
 from fh.bo.settings import BoFeed
-from fh.book.publisher import open_publisher
+from fh.book.publisher import Publisher
 from fh.config.settings import Address, Secret
 from fh.reader.feed import Feed
 from fh.reader.views import book_view
@@ -33,7 +33,7 @@ def measure() -> Iterator[Figure]:
     symbols = tuple(book["symbol"] for book in expected)
     settings = BoFeed(address=nowhere, account=1, user="bench", key=Secret("1"), symbols=symbols)
     segment = Segment.private(settings.layout())
-    publisher, feed = open_publisher(settings, segment), Feed("bench", segment)
+    publisher, feed = Publisher(segment), Feed("bench", segment)
     session = BoSession(settings, publisher)
 
     def one_pass() -> float:

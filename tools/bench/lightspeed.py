@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Iterator
 
-from fh.book.publisher import open_publisher
+from fh.book.publisher import Publisher
 from fh.config.settings import Address, Secret
 from fh.lightspeed.session import LightspeedSession
 from fh.lightspeed.settings import LightspeedFeed
@@ -28,7 +28,7 @@ def measure() -> Iterator[Figure]:
 
     settings = LightspeedFeed(address=Address("127.0.0.1", 1), user=Secret(), password=Secret(), symbols=(SYMBOL,))
     segment = Segment.private(settings.layout())
-    publisher, feed = open_publisher(settings, segment), Feed("bench", segment)
+    publisher, feed = Publisher(segment), Feed("bench", segment)
     session, ts_recv = LightspeedSession(settings, publisher), time.time_ns()
     session.on_data(welcome + b"\n", ts_recv, 0)
 

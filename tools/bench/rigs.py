@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 import fh
-from fh.book.publisher import open_publisher
+from fh.book.publisher import Publisher
 from fh.citrius.multicast.engine import Engine
 from fh.citrius.settings import Channel, CitriusFeed
 from fh.config.settings import Address
@@ -32,7 +32,7 @@ def engine_rig(channels: int = 1, **options: object) -> Iterator[tuple[Engine, f
     settings = CitriusFeed(**{"format": "depth", "lines": lines} | options)
     name = f"fh.{NAME}.{time.monotonic_ns()}"
     try:
-        with closing(open_publisher(settings, Segment.create(name, settings.layout()))) as publisher:
+        with closing(Publisher(Segment.create(name, settings.layout()))) as publisher:
             engine = Engine(settings, publisher)
             engine.set_channels(lines)
             yield engine, fh.Feed("feed", Segment.open(name, FORMAT_VERSION))

@@ -10,7 +10,7 @@ from multiprocessing.connection import Connection
 import async_rithmic
 from websockets.frames import Frame, Opcode
 
-from fh.book.publisher import open_publisher
+from fh.book.publisher import Publisher
 from fh.config.settings import Secret
 from fh.enums import Kind, State
 from fh.reader.feed import Feed
@@ -83,7 +83,7 @@ def _serve(settings: RithmicFeed, client: Connection) -> None:
 
 
 def _ours(settings: RithmicFeed, server: Connection, expected: Expected) -> float:
-    publisher = open_publisher(settings, Segment.private(settings.layout()))
+    publisher = Publisher(Segment.private(settings.layout()))
     ticker = Ticker(settings, publisher)
     feed = Feed("cme", publisher.segment)
     book, counters = feed.book(NAME), publisher.segment.region("counters")

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import fh
-from fh.book.publisher import open_publisher
+from fh.book.publisher import Publisher
 from fh.config import loader
 from fh.config.settings import Address
 from fh.session.feed import FeedSession
@@ -42,7 +42,7 @@ class Wired:
         )
         self.venue = venue_of(source)({self.name: settings}, Plan(seed, rate=1.5 / TURN))
         self.listeners = self.venue.listeners()
-        publisher = open_publisher(settings, Segment.private(settings.layout()), wall_clock=False)
+        publisher = Publisher(Segment.private(settings.layout()), wall_clock=False)
         self.feed, self.session = fh.Feed(self.name, publisher.segment), make_session(settings, publisher)
         self.peer: Peer | None = None
         self.now = 1_797_613_200.0

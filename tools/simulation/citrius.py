@@ -18,7 +18,7 @@ from typing import get_args
 import numpy as np
 from msgspec.structs import replace
 
-from fh.book.publisher import open_publisher
+from fh.book.publisher import Publisher
 from fh.citrius.book_server.receiver_link import LinkedClient
 from fh.citrius.multicast.engine import Engine
 from fh.citrius.recovery.requests import Recovery
@@ -169,7 +169,7 @@ class Simulation:
         """Also what a kill and a restart come to: the segment and the link are all that is left."""
         self._note_fault(None, self.now)
         self.segment.header["generation"] += 1
-        self.engine = Engine(self.settings, open_publisher(self.settings, self.segment, wall_clock=False))
+        self.engine = Engine(self.settings, Publisher(self.segment, wall_clock=False))
         self.lines: dict[Address | None, int] = {}
         self.recovery = Recovery(self.settings, self.engine, self.to_session.append, self._listen)
         self._check()

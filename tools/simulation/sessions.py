@@ -15,7 +15,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from fh.book.publisher import Publisher, open_publisher
+from fh.book.publisher import Publisher
 from fh.config.settings import FeedSettings
 from fh.enums import Kind, Reason, State
 from fh.reader.feed import Feed
@@ -170,7 +170,7 @@ class SessionSimulation:
             wire.abandon()
         self.segment.header["generation"] += 1
         self._generation = self.segment.generation
-        sessions = self.make_sessions(open_publisher(self.settings, self.segment, wall_clock=False))
+        sessions = self.make_sessions(Publisher(self.segment, wall_clock=False))
         assert isinstance(sessions[0], FeedSession)
         self.session = sessions[0]
         self.wires = []

@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from fh.book.publisher import Publisher, open_publisher
+from fh.book.publisher import Publisher
 from fh.citrius.multicast.engine import Engine
 from fh.citrius.settings import Channel, CitriusFeed, Format
 from fh.citrius.wire import messages
@@ -59,7 +59,7 @@ class CaptureReplay:
         ).layout()
 
     def publisher(self, segment: Segment) -> Publisher:
-        return open_publisher(self.settings, segment, wall_clock=False)
+        return Publisher(segment, wall_clock=False)
 
     def run(self, publisher: Publisher) -> Iterator[int]:
         """Yields the capture's time before each datagram, and once more at the end."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from fh import records
 from fh.book.publisher import Publisher
+from fh.config.sources import SOURCES, settings_of
 from fh.enums import Reason
 from fh.errors import Error
 from fh.layout import feed_layout
@@ -37,12 +38,14 @@ class RecordingReplay:
 
     def layout(self, *, lossless: bool) -> Layout:
         room = max(2 * (self._instruments + STEP) * lossless, 1 << 16)
+        source = self._facts.source
+        facts = {"trade_side": settings_of(source).trade_side} if source in SOURCES else {}
         return feed_layout(
-            source=self._facts.source, depth=self._depth, instruments=self._instruments, events=4 * room, updates=room
+            source=source, depth=self._depth, instruments=self._instruments, events=4 * room, updates=room, **facts
         )
 
     def publisher(self, segment: Segment) -> Publisher:
-        return Publisher(segment, max_orders=0, max_levels=0, wall_clock=False)
+        return Publisher(segment, wall_clock=False)
 
     def run(self, publisher: Publisher) -> Iterator[int]:
         """Yields the recording's time before each step, and once more at the end."""

@@ -5,7 +5,7 @@ import pytest
 from websockets.frames import Frame, Opcode
 
 import fh
-from fh.book.publisher import open_publisher
+from fh.book.publisher import Publisher
 from fh.reader.feed import Feed
 from fh.rithmic.connection.framing import Malformed, decode, encode
 from fh.rithmic.connection.schema import TEMPLATES, pb
@@ -52,7 +52,7 @@ class Wire:
     def __init__(self, settings, seed):
         self.venue = RithmicVenue({"cme": settings}, Plan(seed))
         self.gateway = self.venue.gateway("cme")
-        publisher = open_publisher(settings, Segment.private(settings.layout()), wall_clock=False)
+        publisher = Publisher(Segment.private(settings.layout()), wall_clock=False)
         self.feed = Feed("cme", publisher.segment)
         self.ticker = Ticker(settings, publisher)
         self.rng = random.Random(seed)
