@@ -26,3 +26,7 @@ class ReplayEnded(Error):
 
 class ConfigError(Error):
     """A setting is wrong, so starting again would not help."""
+
+
+class NotLive(Error):
+    """The whole of a book was asked for while it was not live."""

@@ -5,7 +5,6 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fh.errors import Error
 from fh.records import NO_PRICE, PRICE_DECIMALS
@@ -13,15 +12,9 @@ from fh.records import NO_PRICE, PRICE_DECIMALS
 EPOCH = datetime.fromtimestamp(0, UTC)
 
 
-def to_float(value: ArrayLike, decimals: int = PRICE_DECIMALS) -> Any:
-    """A price, or an array of them, as floats, with NaN for NO_PRICE. For a size, give its `size_decimals`."""
-    value = np.asarray(value)
-    return np.where(value == NO_PRICE, np.nan, value / 10**decimals)[()]
-
-
-def to_decimal(value: int | np.integer[Any], decimals: int = PRICE_DECIMALS) -> Decimal | None:
+def to_decimal(value: int | np.integer[Any], decimals: int | np.integer[Any] = PRICE_DECIMALS) -> Decimal | None:
     """A price exactly, or None for NO_PRICE. For a size, give its `size_decimals`."""
-    text = to_text(int(value), decimals)
+    text = to_text(int(value), int(decimals))
     return None if text is None else Decimal(text)
 
 

@@ -31,6 +31,7 @@ class Orders:
         self.extra = cast(pointer[uint64_t], address_of(segment.region("resting_extra")))
         self.progress = cast(pointer[Progress], address_of(segment.region("progress")))
         self.seed = secrets.randbits(64)  # so that no sequence of ids collides on every run
+        self.used: int = 0
         self.reset()
 
     def reset(self) -> None:

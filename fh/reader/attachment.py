@@ -17,12 +17,13 @@ class Attachment:
         self.name = name
         self._follows = follows
         self._looked_at = 0.0
+        # Cursors put here the mapping that their last batch came from, since its numbers are the ones to be named.
+        self._polled: list[Mapping | None] = [None]
         self._enter(segment.for_reading())
 
     def _enter(self, segment: Segment) -> None:
         self._mapping = Mapping(segment)
         self._symbols: list[str] = []
-        self._decimals = bytearray()
         self._numbers: dict[str, int] = {}
 
     def _current(self) -> Mapping:
@@ -36,6 +37,16 @@ class Attachment:
                 mapping.abandon()
         return self._mapping
 
+    def _naming(self) -> Mapping:
+        """The mapping whose instrument numbers the reader was last given."""
+        current = self._current()
+        return self._polled[0] or current
+
+    def _renamed(self) -> Mapping:
+        """`_current`, for a call that gives out its instrument numbers."""
+        self._polled[0] = None
+        return self._current()
+
     def _number(self, symbol: str) -> int | None:
         if symbol not in self._numbers:
             self._catch_up()
@@ -45,6 +56,5 @@ class Attachment:
         known = len(self._symbols)
         rows = self._mapping.rows(self._mapping.instruments, known)
         symbols = [printable(symbol) for symbol in rows["symbol"].tolist()]
-        self._decimals[known:] = rows["size_decimals"].tobytes()
         self._symbols[known:] = symbols
         self._numbers.update(zip(symbols, range(known, known + len(symbols)), strict=True))

@@ -21,8 +21,9 @@ cdef class Book:
     cdef readonly str symbol
     cdef readonly uint32_t instrument
     cdef readonly uint8_t size_decimals
-    cdef object _feed
-    cdef Mapping _mapping
+    cdef readonly object _feed
+    cdef readonly Mapping _mapping
+    cdef object _whole_book
     cdef object _scratch_memory
     cdef uint8_t* _scratch
     cdef uint64_t* _version

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from cython import NULL, bint, cast, p_void, pointer
-from cython.cimports.fh.native_records import ImageHead
+from cython.cimports.fh.native_records import STATE_LIVE, ImageHead
 from cython.cimports.fh.reader.arrays import PyArray_Scalar, import_array
+from cython.cimports.fh.reader.floats import float_of
 from cython.cimports.fh.reader.mapping import Mapping, is_beating
 from cython.cimports.libc.stdint import int64_t, uint64_t
 from cython.cimports.ringbuf.native import Bytes, address_of, fence_acquire, load_acquire
@@ -13,6 +14,7 @@ from cython.cimports.ringbuf.table import Table
 
 from fh.enums import State
 from fh.reader.attachment import Attachment
+from fh.reader.whole_book import WholeBook
 from fh.units import to_text
 
 import_array()
@@ -35,6 +37,34 @@ class Top:
     def state(self) -> State:
         return STATES[self._state]
 
+    @property
+    def live(self) -> bool:
+        return self._state == STATE_LIVE
+
+    @property
+    def bid(self) -> float:
+        """NaN for an empty side."""
+        return float_of(self.bid_price)
+
+    @property
+    def ask(self) -> float:
+        return float_of(self.ask_price)
+
+    def __getstate__(self) -> tuple[int, ...]:
+        return self.bid_price, self.bid_size, self.ask_price, self.ask_size, self.seq, self.ts_recv, self._state
+
+    def __setstate__(self, fields: tuple[int, ...]) -> None:
+        self.bid_price, self.bid_size, self.ask_price, self.ask_size, self.seq, self.ts_recv, self._state = fields
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Top, (), self.__getstate__()
+
+    def __eq__(self, other: object) -> bool:
+        return self.__getstate__() == other.__getstate__() if isinstance(other, Top) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.__getstate__())
+
     def __repr__(self) -> str:
         bid, ask = to_text(self.bid_price), to_text(self.ask_price)
         return f"<Top {self.state.name}: {self.bid_size} at {bid}, {self.ask_size} at {ask}>"
@@ -46,6 +76,7 @@ class Book:
     def __init__(self, feed: Attachment, symbol: str) -> None:
         self.symbol: str = symbol
         self._feed = feed
+        self._whole_book: WholeBook | None = None
         if not self._follow():
             raise KeyError(symbol)
 
@@ -72,8 +103,26 @@ class Book:
         alive = self._is_alive()
         return self._record(self._mapping.statuses, alive)
 
+    def orders(self) -> np.ndarray:
+        """Every resting order: bids then asks, best first, in queue order. Raises NotLive unless the book is live."""
+        return self._whole().orders()
+
+    def levels(self) -> np.ndarray:
+        """Every level, however deep: bids then asks, best first. Raises NotLive unless the book is live."""
+        return self._whole().levels()
+
+    def queue_ahead(self, order_id: int) -> int:
+        """The size that rests ahead of an order at its price. Raises NotLive, or KeyError if it does not rest."""
+        return self._whole().queue_ahead(order_id)
+
     def __repr__(self) -> str:
         return f"<Book {self.symbol} of {self._feed.name}>"
+
+    def _whole(self) -> WholeBook:
+        self._is_alive()
+        if self._whole_book is None:
+            self._whole_book = WholeBook(self._mapping, self.instrument, f"{self.symbol} of {self._feed.name}")
+        return self._whole_book
 
     def _is_alive(self) -> bint:
         if is_beating(self._mapping.heartbeat):
@@ -89,7 +138,8 @@ class Book:
             return False
         self._scratch_memory = np.empty(max(mapping.images.record_bytes, mapping.statuses.record_bytes), np.uint8)
         self._scratch = address_of(self._scratch_memory)
-        self.size_decimals: int = self._feed._decimals[number]
+        self.size_decimals: int = mapping.size_decimals(number)
+        self._whole_book = None
         self._depth = mapping.images.dtype["bid_price"].shape[0]
         self.instrument: int = number
         self._version = cast(pointer[uint64_t], mapping.images.peek(self.instrument)) - 1

@@ -23,6 +23,8 @@ cdef class Cursor:
     cdef int64_t _view_length
     cdef object _notices
     cdef bint _told
+    cdef bint _may_skip
+    cdef list _polled
 
     cpdef object poll(self, object out=*)
     cdef void _pause(self, int64_t began, int64_t until) noexcept nogil

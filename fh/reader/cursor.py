@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from cython import NULL, address, declare, nogil
+from cython import NULL, address, bint, declare, nogil
 from cython.cimports.cpython.exc import PyErr_CheckSignals
 from cython.cimports.fh.reader.arrays import data_of, head_of, import_array, new_array, room_in
 from cython.cimports.fh.reader.cursor import NAP_NS, SIGNAL_CHECK_NS, SPIN_NS
@@ -13,7 +13,7 @@ from cython.cimports.posix.time import CLOCK_MONOTONIC, nanosleep, timespec
 from cython.cimports.ringbuf.native import clock_ns
 from cython.cimports.ringbuf.ring import RingReader
 
-from fh.enums import Kind, Reason, State
+from fh.enums import Kind, State
 from fh.errors import Overrun
 from fh.reader import reasons
 from fh.reader.attachment import Attachment
@@ -37,8 +37,10 @@ class Cursor:
         self._view_length = 0
         self._notices: np.ndarray | None = None
         self._enter(feed._current())
+        self._polled = feed._polled
         if start == "oldest":
             self._ring.rewind()
+        self._may_skip = start == "oldest" and self._ring.position > 0
 
     @property
     def backlog(self) -> int:
@@ -65,7 +67,11 @@ class Cursor:
         batch = new_array(self.dtype, count) if out is None else self._view
         count = self._ring.copy(data_of(batch), count)
         if count < 0:
+            if self._may_skip:  # what was oldest when the cursor was made has gone since
+                return self.poll(out)
             raise Overrun(-count)
+        self._may_skip = False
+        self._polled[0] = self._mapping
         if self._told:
             self._keep_stale(batch)
         return batch
@@ -99,9 +105,16 @@ class Cursor:
         """A buffer is checked once, and its last view kept: making one costs as much as the rest of a poll."""
         room: int64_t = self._ring.kept if out is None else room_in(out, self.dtype)
         if room == 0:
-            raise ValueError("out must be like numpy.empty(n, cursor.dtype), with n at least 1")
+            is_outdated = _differs_in_depth(out, self.dtype)
+            cause = "out is for another depth than the feed now has: it" if is_outdated else "out"
+            raise ValueError(f"{cause} must be like numpy.empty(n, cursor.dtype), with n at least 1")
         self._out, self._room = out, room
         self._view, self._view_length = None, 0
+
+    def _seek(self, position: int, is_told: bint) -> None:
+        """Go on from elsewhere. If `is_told`, the reader knows already that the writer is absent."""
+        self._ring.rewind(position)
+        self._told, self._notices = is_told, None
 
     def _enter(self, mapping: Mapping) -> None:
         self._mapping = mapping
@@ -118,6 +131,7 @@ class Cursor:
             self._told = True
             self._notices = self._stale_records()
         if self._notices is not None:
+            self._polled[0] = self._mapping
             batch, rest = self._notices[:room], self._notices[room:]
             self._notices = rest if len(rest) else None
             if out is not None:
@@ -127,6 +141,7 @@ class Cursor:
         if mapping is not self._mapping:
             self._enter(mapping)
             self._ring.rewind(0)
+            self._polled[0] = None
             if out is None or out.dtype == self.dtype:
                 return self.poll(out)
         elif self._mapping.alive:
@@ -141,10 +156,7 @@ class Cursor:
             batch["state"] = State.STALE
         else:
             states = batch["kind"] == Kind.STATE
-            batch["code"][states], batch["properties"][states] = State.STALE, self._reason()
-
-    def _reason(self) -> Reason:
-        return reasons.of_writer(self._mapping).reason or Reason.WRITER_FROZEN  # it may just have come back
+            batch["code"][states], batch["properties"][states] = State.STALE, reasons.of_absent_writer(self._mapping)
 
     def _stale_records(self) -> np.ndarray | None:
         if self._mapping.segment.header["heartbeat"][0] == 0:
@@ -155,8 +167,16 @@ class Cursor:
         if self._name == "updates" or not len(images):
             return images if len(images) else None
         events = np.zeros(len(images), self.dtype)
-        events["kind"], events["code"], events["properties"] = Kind.STATE, State.STALE, self._reason()
+        events["kind"], events["code"], events["properties"] = (
+            Kind.STATE,
+            State.STALE,
+            reasons.of_absent_writer(self._mapping),
+        )
         events["price"] = events["other_price"] = NO_PRICE
         for field in ("instrument", "seq", "ts_publish"):
             events[field] = images[field]
         return events
+
+
+def _differs_in_depth(out: object, dtype: np.dtype) -> bool:
+    return isinstance(out, np.ndarray) and out.dtype.names == dtype.names and out.dtype != dtype

@@ -10,7 +10,9 @@ import numpy as np
 from fh.enums import State
 from fh.reader.attachment import RETRY_SECONDS, Attachment
 from fh.reader.book import Book
+from fh.reader.chain import Chains
 from fh.reader.cursor import Cursor
+from fh.units import printable
 
 MAX_SUGGESTED_FROM = 50_000
 
@@ -18,9 +20,11 @@ MAX_SUGGESTED_FROM = 50_000
 class Feed(Attachment):
     """From `market[name]`. It follows its writer through restarts, and into a new segment."""
 
-    def book(self, symbol: str, timeout: float | None = None) -> Book:
+    _chains: Chains | None = None
+
+    def book(self, symbol: str | bytes, timeout: float | None = None) -> Book:
         """Raises KeyError for an unknown symbol, after waiting up to `timeout` seconds for it to appear."""
-        deadline = time.monotonic() + (timeout or 0)
+        symbol, deadline = printable(symbol), time.monotonic() + (timeout or 0)
         while True:
             with suppress(KeyError):
                 return Book(self, symbol)
@@ -32,22 +36,27 @@ class Feed(Attachment):
 
     def books(self) -> np.ndarray:
         """Every book's image. Row n is instrument n's; each row is consistent in itself."""
-        mapping = self._current()
+        mapping = self._renamed()
         return mapping.rows(mapping.images)
 
     def instruments(self) -> np.ndarray:
         """Row n describes instrument n."""
-        mapping = self._current()
+        mapping = self._renamed()
         return mapping.rows(mapping.instruments)
 
     def symbol(self, instrument: int) -> str:
-        """The symbol that an instrument number in a record stands for."""
-        self._current()
-        if instrument >= len(self._symbols):
-            self._catch_up()
-        if not 0 <= instrument < len(self._symbols):
+        """The symbol of an instrument number, in the batch or array that this feed gave last."""
+        mapping = self._naming()
+        if not 0 <= instrument < mapping.count:
             raise KeyError(f"{self.name} has no instrument {instrument}")
-        return self._symbols[instrument]
+        return mapping.symbol(instrument)
+
+    def chain(self, *roots: str) -> np.ndarray:
+        """The listed option series of these roots, with their quotes, by expiry, strike and right."""
+        mapping = self._renamed()
+        if self._chains is None or self._chains.mapping is not mapping:
+            self._chains = Chains(mapping)
+        return self._chains.read(roots)
 
     def events(self, start: Literal["now", "oldest"] = "now") -> Cursor:
         """A cursor on every message."""
@@ -67,9 +76,9 @@ class Feed(Attachment):
             return State.STALE
         return State.SYNCING if counters["books_syncing"] or not flowing.all() else State.LIVE
 
-    def __contains__(self, symbol: str) -> bool:
+    def __contains__(self, symbol: str | bytes) -> bool:
         self._current()
-        return self._number(symbol) is not None
+        return self._number(printable(symbol)) is not None
 
     def __repr__(self) -> str:
         return f"<Feed {self.name}>"

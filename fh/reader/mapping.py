@@ -4,18 +4,21 @@ import time
 
 import numpy as np
 from cython import address, bint, cast, pointer
-from cython.cimports.fh.native_records import STATE_STALE, Counters, ImageHead
-from cython.cimports.fh.reader.mapping import is_beating
+from cython.cimports.fh.constants import COARSE_CLOCK_NS, DEAD_NS
+from cython.cimports.fh.native_records import STATE_STALE, Counters, ImageHead, Instrument
+from cython.cimports.fh.reader.mapping import STATUS_STATE, SYMBOL_BYTES, is_beating
 from cython.cimports.libc.stdint import uint8_t, uint64_t
-from cython.cimports.libc.string import memcpy
-from cython.cimports.ringbuf.native import address_of, load_acquire
-from cython.cimports.ringbuf.table import Table
+from cython.cimports.libc.string import memcmp, memcpy
+from cython.cimports.ringbuf.native import Bytes, address_of, load_acquire
+from cython.cimports.ringbuf.table import VERSION_BYTES, Table
 
 from fh.layout import check_feed_layout
 from fh.records import NO_PRICE, STATUS_PRICES
+from fh.units import printable
 from ringbuf.segment import Segment
 
 PATIENCE = 0.5
+HEARTBEAT_AGES = (-COARSE_CLOCK_NS, DEAD_NS)  # between which `is_beating`, for readers that cannot call it
 
 
 class Mapping:
@@ -74,6 +77,32 @@ class Mapping:
         for index in range(len(rows)):
             self.copy(table, numbers[index], out + index * table.record_bytes, alive)
         return rows
+
+    def states(self, instruments: np.ndarray) -> np.ndarray:
+        """From the status rows, which show a change of state before the ring does."""
+        states = self.segment.region("status")[VERSION_BYTES + STATUS_STATE :: self.statuses.stride]
+        return states[instruments]
+
+    def symbol(self, instrument: uint64_t) -> str:
+        return printable(self.row(instrument).symbol[:SYMBOL_BYTES].rstrip(b"\0"))
+
+    def size_decimals(self, instrument: uint64_t) -> int:
+        return self.row(instrument).size_decimals
+
+    def row(self, instrument: uint64_t) -> pointer[Instrument]:
+        if instrument >= min(load_acquire(address(self.counters.instruments)), self.instruments.count):
+            raise KeyError(f"there is no instrument {instrument}")
+        return cast(pointer[Instrument], self.instruments.peek(instrument))
+
+    def starting_with(self, prefix: bytes, first: uint64_t, end: uint64_t) -> list[int]:
+        """The instruments in that range whose symbols begin so."""
+        text, length = cast(Bytes, prefix), cast(uint64_t, min(len(prefix), SYMBOL_BYTES))
+        rows, found = self.instruments.peek(0), []
+        for instrument in range(first, min(end, self.instruments.count)):
+            row = cast(pointer[Instrument], rows + instrument * self.instruments.stride)
+            if cast(uint8_t, row.symbol[0]) == text[0] and memcmp(row.symbol, text, length) == 0:
+                found.append(instrument)
+        return found
 
     def abandon(self) -> None:
         """Send every handle to its slow path. The memory stays mapped until the last of them is gone."""

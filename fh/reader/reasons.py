@@ -34,6 +34,11 @@ def of_writer(mapping: Mapping) -> Why:
     return Why(Reason.OVERLOADED if 0 <= now - int(header["progress"]) < PROGRESS_NS else Reason.WRITER_FROZEN, since)
 
 
+def of_absent_writer(mapping: Mapping) -> Reason:
+    """For a writer that was absent a moment ago, and may just have come back."""
+    return of_writer(mapping).reason or Reason.WRITER_FROZEN
+
+
 def start_failure(mapping: Mapping) -> str:
     """Why one of the feed's processes cannot start, if that is so."""
     segment = mapping.segment

@@ -57,6 +57,7 @@ def image_view(feed: Feed, image: np.void) -> dict[str, Any]:
 
 def book_view(feed: Feed, symbol: str, image: np.void | None = None) -> dict[str, Any]:
     book = feed.book(symbol)
+    feed._renamed()
     status = book.status()
     image = book.read() if image is None else image
     view = image_view(feed, image)
@@ -97,7 +98,9 @@ def event_view(feed: Feed, event: np.void) -> dict[str, Any]:
 
 def _identify(feed: Feed, record: np.void) -> tuple[str | None, int]:
     instrument = int(record["instrument"])
-    return (None, 0) if instrument == NO_INSTRUMENT else (feed.symbol(instrument), feed._decimals[instrument])
+    if instrument == NO_INSTRUMENT:
+        return None, 0
+    return feed.symbol(instrument), feed._naming().size_decimals(instrument)
 
 
 def enum_name(enum: type[IntEnum] | type[IntFlag], value: int) -> str | int:

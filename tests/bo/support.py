@@ -34,7 +34,9 @@ class Conversation:
         self.settings = BoFeed(
             address=MDAS, account=100700, user="BOU1", key=Secret(str(KEY)), symbols=symbols, **settings
         )
-        self.publisher, self.feed = private_feed(max_levels=max_levels, depth=10, instruments=instruments)
+        self.publisher, self.feed = private_feed(
+            holds="levels", max_levels=max_levels, depth=10, instruments=instruments
+        )
         self.session = BoSession(self.settings, self.publisher, wall_clock=lambda: int(self.now * 1e9))
         self.now = 100.0
         self.error = None

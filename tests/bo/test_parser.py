@@ -13,6 +13,7 @@ from fh.book.fixed_point import to_units
 from fh.enums import Side
 from fh.reader.views import event_view, levels
 from fh.session.retry.logins import Retry
+from fh.units import to_text
 from tests.bo.support import Conversation, level
 from tests.support.books import read_json_lines, shown
 
@@ -45,6 +46,10 @@ def test_the_kraken_books_do_not_depend_on_how_the_bytes_are_split(vectors, long
     talk.wait(0.3)
     assert [shown(talk.book(book["symbol"]), 2) for book in expected] == expected
     assert set(talk.states()) == {"live"}
+    for book in expected:
+        whole = talk.feed.book(book["symbol"]).levels()
+        bids = [[to_text(price), to_text(size, 8)] for side, price, size, _ in whole.tolist() if side == Side.BID]
+        assert (bids[:10], len(whole) > 100) == (book["bids"], True)
     assert [talk.count(name) for name in ("out_of_range", "malformed", "resyncs")] == [1, 0, 0]
 
 

@@ -165,9 +165,7 @@ def test_slots_are_reused_only_in_a_new_segment_which_readers_follow(name, named
     publisher.flush()
     assert events.poll()["kind"].tolist().count(Kind.UNLISTED) == 2
     wait_until(lambda: book.top().state == State.LIVE)
-    assert (book.instrument, book.top().bid_price, feed.symbol(1), feed.book("C").top().bid_price) == (
-        *(0, 7),
-        *("C", fh.NO_PRICE),
-    )
+    assert (book.instrument, book.top().bid_price, feed.book("C").top().bid_price) == (0, 7, fh.NO_PRICE)
+    assert (feed.symbol(1), len(feed.books()), feed.symbol(1)) == ("B", 2, "C")  # of the batch, and then of the books
     assert (feed_report(feed)["messages"], feed_report(feed)["books_live"]) == (3, 2)
     assert wait_until(lambda: events.poll()["kind"].tolist())[-1] == Kind.BEST

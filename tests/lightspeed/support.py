@@ -28,7 +28,8 @@ class Dialogue:
     def __init__(self, symbols=(A, B), imbalances=(), **sizes):
         login = {"address": Address("127.0.0.1", 1), "user": Secret("trader"), "password": Secret(PASSWORD)}
         self.settings = LightspeedFeed(symbols=symbols, imbalances=imbalances, **login)
-        self.publisher, self.feed = private_feed(**{"depth": 10} | sizes)
+        facts = {"priority": self.settings.priority_field, "trade_side": self.settings.trade_side}
+        self.publisher, self.feed = private_feed(**{"depth": 10} | facts | sizes)
         self.ts_recv, self.now = utc("2026-07-01T16:00"), 0.0
         self.session = LightspeedSession(self.settings, self.publisher, lambda: self.ts_recv / 1e9)
         self.events = self.feed.events()

@@ -151,8 +151,8 @@ def test_a_strategy_loads_no_venue_or_command_code():
     script = "import fh, sys; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     ours = {module.split(".")[1] for module in loaded if module.startswith("fh.")}
-    assert ours == {"reader", "enums", "errors", "layout", "option_names", "records", "units"}
-    assert not {"typer", "rich", "pyarrow", "google.protobuf"} & set(loaded)
+    assert ours == {"reader", "enums", "errors", "extras", "layout", "option_names", "records", "units"}
+    assert not {"asyncio", "numba", "pandas", "typer", "rich", "pyarrow", "google.protobuf"} & set(loaded)
 
 
 def test_fixed_point_helpers():
@@ -201,3 +201,35 @@ def test_a_spinning_cursor_ends_with_every_book_live_after_a_stall(name, ring, f
     beating.join()
     assert (believed == State.LIVE).all()
     writer.segment.close()
+
+
+def test_a_batch_is_named_by_the_segment_that_it_came_from(name, writer, feed):
+    updates, book = feed.updates(), feed.book("A")
+    writer.bid(7)
+    writer.die()
+    successor = Writer(name, symbols="BA", depth=2)
+    successor.bid(8, instrument=1)
+    named = set()
+    while ("A", 8) not in named:
+        batch = updates.wait(30)
+        book.top()  # which moves the feed on to the new segment
+        named |= {(feed.symbol(image["instrument"]), image["bid_price"][0]) for image in batch}
+    assert named - {("A", NO_PRICE), ("B", NO_PRICE)} == {("A", 7), ("A", 8)}
+    with pytest.raises(ValueError, match="another depth"):
+        updates.poll(np.empty(1, writer.segment.layout.regions["updates"].dtype))
+
+
+def test_the_oldest_records_are_those_still_kept_at_the_first_poll(writer, feed):
+    for price in range(100):
+        writer.bid(price)
+    events = feed.events(start="oldest")
+    writer.bid(100)
+    assert events.poll()["price"][-1] == 100
+
+
+def test_our_own_records_fields_are_good_arguments(writer, feed):
+    (row,) = feed.instruments()[:1]
+    assert (feed.book(row["symbol"]).symbol, row["symbol"] in feed) == ("A", True)
+    for value in (np.int64(150_000_000), np.uint32(150_000_000), 150_000_000):
+        assert (fh.to_float(value, np.uint8(8)), fh.to_decimal(value, np.uint8(8))) == (1.5, Decimal("1.5"))
+        assert type(fh.to_float(value)) is np.float64

@@ -4,9 +4,9 @@ import gzip
 import json
 import time
 
-from fh import Kind, Side
+from fh import Kind, Market, Side
 from fh.book.publisher import Publisher
-from fh.layout import feed_layout
+from fh.layout import FORMAT_VERSION, feed_layout
 from fh.reader.feed import Feed
 from ringbuf.segment import Segment
 
@@ -73,3 +73,20 @@ class Writer:
     def die(self):
         self.freeze()
         self.segment.close()
+
+    def write(self, kind, instrument=0, **fields):
+        publish(self.publisher, event(kind, instrument, **fields))
+        self.publisher.flush()
+
+    def add(self, order_id, price=10, size=5, side=Side.BID, instrument=0, **fields):
+        self.write(Kind.ADD, instrument, order_id=order_id, side=side, price=price, size=size, **fields)
+
+    def feed(self, name="feed"):
+        return Feed(name, Segment.open(self.segment.name, FORMAT_VERSION))
+
+    def market(self):
+        return Market("test", {"feed": self.feed()})
+
+
+def drain(stream):
+    return list(iter(lambda: stream.get(0), None))

@@ -267,3 +267,15 @@ def test_an_order_that_moves_to_a_price_that_does_not_fit_takes_its_book_out_of_
     assert (rig.book()["reason"], rig.book()["bids"]) == ("price_out_of_range", [])
     rig.push(update(CHANGE, "1", 98))
     assert (rig.book()["state"], rig.book()["bids"], rig.report["resyncs"]) == ("live", [["98", "1", 1]], 0)
+
+
+def test_queues_follow_the_servers_priorities(rig):
+    rig = join(rig)
+    for order_id, priority in (("1", 30), ("2", 10), ("3", 20)):
+        rig.peer.send(update(NEW, order_id, priority=priority))
+    rig.peer.send(update(CHANGE, "2", size=9, priority=10))
+    rig.peer.send(update(CHANGE, "3", priority=40))
+    book = rig.feed.book(ES)
+    rig.until(lambda: book.top().live and book.top().bid_size == 11)
+    rig.settle()
+    assert (book.orders()["order_id"].tolist(), book.queue_ahead(3)) == ([2, 1, 3], 10)
