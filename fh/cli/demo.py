@@ -22,7 +22,8 @@ from fh.config import loader
 from fh.enums import State
 from fh.errors import Error, NotRunning, Overrun
 from fh.process.signals import Signals
-from fh.reader.market import Market, attach
+from fh.reader.instances import attach
+from fh.reader.market import Market
 from fh.reader.report import feed_report
 from fh.reader.views import book_view
 from fh.sim.check import differences

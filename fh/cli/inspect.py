@@ -9,7 +9,7 @@ from rich.console import Console
 from fh.cli import render
 from fh.cli.common import AsJson, InstanceName, print_json
 from fh.errors import Error
-from fh.reader.market import attach_lightly
+from fh.reader.instances import attach_lightly
 from fh.reader.report import market_report
 from fh.reader.views import book_view
 

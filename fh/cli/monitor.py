@@ -21,7 +21,7 @@ from fh.monitor.host import HostFacts
 from fh.monitor.latency import PERCENTILES, Hop, Latencies
 from fh.monitor.plot import plot_percentiles
 from fh.process.signals import Signals
-from fh.reader.market import attach
+from fh.reader.instances import attach
 
 log = logging.getLogger(__name__)
 

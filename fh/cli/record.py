@@ -12,7 +12,7 @@ import typer
 from fh.cli.common import InstanceName, feeds_of, progress_bar
 from fh.process.notify import Notifier
 from fh.process.signals import Signals
-from fh.reader.market import attach
+from fh.reader.instances import attach
 from fh.units import to_nanoseconds
 
 log = logging.getLogger(__name__)

@@ -23,7 +23,8 @@ from fh.enums import State
 from fh.errors import Error, Overrun
 from fh.process.signals import Signals
 from fh.reader.feed import Feed
-from fh.reader.market import Market, attach_lightly
+from fh.reader.instances import attach_lightly
+from fh.reader.market import Market
 from fh.reader.report import market_report
 from fh.reader.views import book_view
 

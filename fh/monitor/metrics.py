@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 
 from fh.enums import State
 from fh.errors import Error
-from fh.reader.market import attach_lightly
+from fh.reader.instances import attach_lightly
 from fh.reader.report import ALARMS, market_report
 
 FEED_COUNTERS = {

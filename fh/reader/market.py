@@ -1,22 +1,25 @@
-"""Finding a running instance."""
+"""An instance's feeds, and the streams and merged books over them."""
 
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from typing import Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self
 
-from fh.errors import Error, NotRunning
-from fh.layout import FORMAT_VERSION, NAME, PREFIX, feed_segment, instance_segment
-from fh.reader.attachment import RETRY_SECONDS
+from fh.enums import Kind
 from fh.reader.feed import Feed
-from ringbuf import segment as segments
-from ringbuf.clock import monotonic_offset
-from ringbuf.layout import OWNER_DIED
-from ringbuf.segment import Segment, SegmentError, SegmentMissing
+from fh.reader.merged import MergedBook
+from fh.reader.records import Event, Trade, Update
+from fh.reader.stream import Stream
+from fh.reader.tap import Tap
+from fh.units import printable
+
+Symbols = str | bytes | Iterable[str | bytes] | None
+Wanted = Mapping[str, Symbols] | str | Iterable[str] | None  # symbols by feed, or feeds' names; None is all of them
 
 
 class Market(Mapping[str, Feed]):
     """An instance's feeds, by name. Closing it ends the use of every handle that came from it."""
+
+    _player: Any = None
 
     def __init__(self, name: str, feeds: dict[str, Feed]) -> None:
         self.name = name
@@ -36,6 +39,55 @@ class Market(Mapping[str, Feed]):
     def __repr__(self) -> str:
         return f"<Market {self.name}: {', '.join(self._feeds)}>"
 
+    @property
+    def now(self) -> int:
+        """UTC nanoseconds: the wall clock, or in a replay the time that it has reached."""
+        return time.time_ns()
+
+    def updates(self, wanted: Wanted = None, *, snapshot: bool = False, spin: bool = False) -> Stream[Update]:
+        """The top of each wanted book as it changes. With `snapshot`, or when it is lapped, first the current ones."""
+        return self._stream("updates", wanted, None, snapshot, spin)
+
+    def events(
+        self,
+        wanted: Wanted = None,
+        *,
+        kinds: Kind | Iterable[Kind] | None = None,
+        snapshot: bool = False,
+        spin: bool = False,
+    ) -> Stream[Event]:
+        """Every event of the wanted books, or those of some `kinds`.
+
+        With `snapshot`, each book opens with a CLEAR, what rests in it, and its STATE, and does so again if the stream
+        is lapped. Without it, a lapped stream raises Overrun.
+        """
+        chosen = None if kinds is None else [Kind(kind) for kind in ([kinds] if isinstance(kinds, int) else kinds)]
+        return self._stream("events", wanted, chosen, snapshot, spin)
+
+    def trades(self, wanted: Wanted = None, *, spin: bool = False) -> Stream[Trade]:
+        """Each trade once, whether the feed reports it as a trade or as an execution. Raises Overrun if lapped."""
+        return self._stream("trades", wanted, None, False, spin)
+
+    def merged(self, wanted: Wanted, *, lots: Mapping[str, float] | None = None) -> MergedBook:
+        """One book over the wanted books. `lots` is how many shares or contracts a size of 1 is, by feed."""
+        books = self._select(wanted)
+        if None in books.values():
+            raise ValueError('name each book to merge, as in {"nasdaq": "AAPL", "arca": "AAPL@ARCA"}')
+        lots = {self[name].name: lot for name, lot in (lots or {}).items()}
+        return MergedBook([(self[name], symbol, lots.get(name, 1)) for name in books for symbol in books[name] or ()])
+
+    def _stream(self, gives: str, wanted: Wanted, kinds: list[Kind] | None, snapshot: bool, spin: bool) -> Stream[Any]:
+        chosen = self._select(wanted).items()
+        taps = [Tap(self[name], gives, symbols, kinds, snapshot, lambda: self.now) for name, symbols in chosen]
+        return Stream(taps, spin, self._player)
+
+    def _select(self, wanted: Wanted) -> dict[str, list[str] | None]:
+        if not isinstance(wanted, Mapping):
+            wanted = dict.fromkeys(self if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
+        if not wanted:
+            raise ValueError("no feed is wanted: give None for all of them")
+        return {self[name].name: _symbols(symbols) for name, symbols in wanted.items()}
+
     def close(self) -> None:
         for feed in self._feeds.values():
             feed._mapping.close()
@@ -48,70 +100,7 @@ class Market(Mapping[str, Feed]):
         return None
 
 
-def attach(name: str, timeout: float | None = None) -> Market:
-    """Map the instance whose config has this `name`, read-only.
-
-    Raises NotRunning, after waiting up to `timeout` seconds for it to start.
-    """
-    deadline = time.monotonic() + (timeout or 0)
-    while time.monotonic() < deadline:
-        with suppress(SegmentMissing):
-            return _open(name, populate=True)
-        time.sleep(RETRY_SECONDS)
-    return _attach(name, populate=True)
-
-
-def attach_lightly(name: str) -> Market:
-    """For monitoring: pages are mapped as they are read, which is quicker to start."""
-    return _attach(name, populate=False)
-
-
-def _attach(name: str, *, populate: bool) -> Market:
-    try:
-        return _open(name, populate=populate)
-    except SegmentMissing:
-        if name in (names := list(running())):
-            raise NotRunning(f"{name} is making a feed's segment again: try again, or give a timeout") from None
-        hint = f"running: {', '.join(names)}" if names else "no instance is; start one with `fh run CONFIG`"
-        raise NotRunning(f"{name} is not running ({hint})") from None
-
-
-def _open(name: str, *, populate: bool) -> Market:
-    """Raises SegmentMissing for what waiting may fix."""
-    try:
-        with open_instance(name) as instance:
-            _check_clock(name, instance)
-            feeds = instance.layout.facts["feeds"]
-        opened = {feed: Segment.open(feed_segment(name, feed), FORMAT_VERSION, populate=populate) for feed in feeds}
-    except SegmentMissing:
-        raise
-    except SegmentError as error:
-        raise Error(str(error)) from None
-    return Market(name, {feed: Feed(feed, segment) for feed, segment in opened.items()})
-
-
-def _check_clock(name: str, instance: Segment) -> None:
-    """Heartbeats mean nothing on another clock. The first release states no offset, but its heartbeat may show one."""
-    ours = monotonic_offset()
-    is_ahead = int(instance.header["heartbeat"][0]) > time.monotonic_ns()
-    if is_ahead or instance.layout.facts.get("monotonic_offset", ours) != ours:
-        raise Error(f"{name} runs on another monotonic clock than this process: run both in one time namespace")
-
-
-def open_instance(name: str) -> Segment:
-    """The supervisor's segment, once it is ready for readers."""
-    if NAME.fullmatch(name):
-        instance = Segment.open(instance_segment(name), FORMAT_VERSION)
-        header = instance.header[0]
-        if instance.has_writer and header["heartbeat"] and not header["life"] & OWNER_DIED:
-            return instance
-        instance.close()
-    raise SegmentMissing(f"{name} is not running")
-
-
-def running() -> Iterator[str]:
-    for segment in segments.names(PREFIX):
-        name = segment.removeprefix(PREFIX)
-        with suppress(SegmentError):
-            open_instance(name).close()
-            yield name
+def _symbols(symbols: Symbols) -> list[str] | None:
+    if symbols is None:
+        return None
+    return list(dict.fromkeys(map(printable, [symbols] if isinstance(symbols, str | bytes) else symbols)))

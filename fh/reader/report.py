@@ -11,7 +11,8 @@ from fh import records
 from fh.enums import Reason, State
 from fh.reader import reasons
 from fh.reader.feed import Feed
-from fh.reader.market import Market, open_instance
+from fh.reader.instances import open_instance
+from fh.reader.market import Market
 from fh.units import printable
 from ringbuf.ring import RingReader
 from ringbuf.segment import SegmentError

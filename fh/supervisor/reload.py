@@ -9,7 +9,7 @@ import msgspec
 from fh.config.loader import Config
 from fh.errors import ConfigError, Error, NotRunning
 from fh.process.instance import pid_namespace
-from fh.reader.market import attach_lightly, open_instance
+from fh.reader.instances import attach_lightly, open_instance
 from fh.units import printable
 from ringbuf.table import Table
 

@@ -5,13 +5,14 @@ import random
 
 import pytest
 
+from fh import Market
 from fh.enums import Cross, Flag, Kind, Participant, Side, State, Statistic
 from fh.lightspeed.settings import ECNS
 from fh.records import NO_PRICE
 from fh.sim.check import differences
 from fh.sim.lightspeed import Listing
 from tests.lightspeed.support import A, Dialogue, add, utc
-from tests.support.books import read_json_lines
+from tests.support.books import drain, read_json_lines
 
 DOLLAR = 10**9
 
@@ -93,6 +94,15 @@ def test_an_order_lives_through_revisions_and_executions(live):
         (Kind.TRADE, Side.NONE, 0, 12 * DOLLAR, 5, b""),
     ]
     assert [live.book()[key] for key in ("bids", "volume", "state")] == [[], "45", "live"]
+
+
+def test_queues_follow_priority_times_and_trades_give_the_aggressor(live):
+    trades = Market("test", {live.feed.name: live.feed}).trades()
+    live.say(*(f"EA|INET|A|B|{order_id}|100|10|{ms}" for order_id, ms in ((1, 500), (2, 300), (3, 500), (4, 400))))
+    live.say("ER|INET|A|B|2|90|10|T|700", "ER|INET|A|B|1|80|10|X|800", "EE|INET|A|B|1|30|900", "ET|INET|A|S|12|5|900")
+    book = live.feed.book(A)
+    assert (book.orders()["order_id"].tolist(), book.queue_ahead(2)) == ([4, 1, 3, 2], 250)
+    assert [(trade.side, trade.size) for trade in drain(trades)] == [(Side.ASK, 30), (Side.BID, 5)]
 
 
 def test_a_read_publishes_one_image_of_a_book(live):

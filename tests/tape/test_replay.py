@@ -41,3 +41,12 @@ def test_a_published_replay_serves_an_ordinary_reader_at_the_given_speed(vectors
         assert player.wait(30) == 0
     with pytest.raises(fh.NotRunning):
         fh.attach(name)
+
+
+def test_streams_and_whole_books_work_in_the_replay_of_a_capture(vectors):
+    with fh.replay(vectors / "arl.pcap.gz") as market:
+        trades, began = market.trades(), market.now
+        assert (trades.get(timeout=1), market.now - began) == (None, 10**9)
+        assert sum(trade.size for trade in trades) == 1341
+        book = market["replay"].book("ARL")
+        assert book.orders()["size"].sum() == book.levels()["size"].sum() > 0

@@ -24,20 +24,36 @@ class ReplayFeed(Feed):
         self._steps = source.run(publisher)
         self._cursors: weakref.WeakSet[_PacedCursor] = weakref.WeakSet()
         self._next_ts = next(self._steps, None)
+        self.now = self._next_ts or 0
+        self._timed_out = False
+
+    def deadline(self, timeout: int) -> int:
+        """A second timeout of 0 in a row reaches to the next step, so that a loop of them gets on."""
+        return max(self.now + timeout, self._next_ts or 0) if self._timed_out and not timeout else self.now + timeout
+
+    def advance(self, deadline: int) -> bool:
+        """Play one step, unless it lies past the deadline: then the clock moves to that."""
+        self._timed_out = self._next_ts is not None and self._next_ts > deadline
+        if self._timed_out:
+            self.now = deadline
+        else:
+            self.step()
+        return not self._timed_out
 
     def step(self) -> int:
         """Publish one datagram's worth, and return its time."""
         ts, self._next_ts = self._next_ts, next(self._steps, None)
         if ts is None or self._next_ts is None:
             raise ReplayEnded("the replay has ended")
+        self.now = ts
         for cursor in self._cursors:
             cursor.collect()
         return ts
 
-    def book(self, symbol: str, timeout: float | None = None) -> Book:
+    def book(self, symbol: str | bytes, timeout: float | None = None) -> Book:
         """With a `timeout` of any length, plays on until the symbol appears."""
         with suppress(ReplayEnded):
-            while timeout is not None and self._number(symbol) is None:
+            while timeout is not None and symbol not in self:
                 self.step()
         return super().book(symbol)
 
@@ -87,8 +103,12 @@ class Replay(Market):
     """A market of one feed. As a context manager, it ends its block quietly when the data runs out."""
 
     def __init__(self, source: Source) -> None:
-        self._feed = ReplayFeed(source)
+        self._feed = self._player = ReplayFeed(source)
         super().__init__("replay", {source.feed: self._feed})
+
+    @property
+    def now(self) -> int:
+        return self._feed.now
 
     def steps(self) -> Iterator[int]:
         """Plays to the end, giving the time after each step: for a strategy that reads books and no cursor."""

@@ -1,0 +1,19 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from fh.reader.watch cimport Watch
+
+cdef enum:
+    SIGNAL_CHECK_NS = 20_000_000
+
+@cython.final
+cdef class Stream:
+    cdef list _taps
+    cdef Watch _watch
+    cdef bint _spin
+    cdef object _player
+    cdef object _waiter
+    cdef int64_t _quiet_since  # 0 if the last call gave a record
+
+    cdef object _take(self)
+    cdef object _wait(self, int64_t timeout)

@@ -1,0 +1,98 @@
+"""Records of several feeds and symbols, one at a time."""
+
+from collections.abc import Awaitable
+from types import GenericAlias
+from typing import Any, Self
+
+from cython import bint
+from cython.cimports.cpython.exc import PyErr_CheckSignals
+from cython.cimports.fh.reader.stream import SIGNAL_CHECK_NS
+from cython.cimports.fh.reader.tap import Tap
+from cython.cimports.fh.reader.watch import Watch
+from cython.cimports.libc.stdint import INT64_MAX, int64_t
+from cython.cimports.posix.time import CLOCK_MONOTONIC
+from cython.cimports.ringbuf.native import clock_ns
+
+from fh.errors import ReplayEnded
+
+
+class Stream:
+    """From `Market.updates`, `events` or `trades`. Use it with `for`, `async for` or `get`, in one thread at a time."""
+
+    def __init__(self, taps: list[Tap], spin: bint, player: Any) -> None:
+        """A replay gives a `player`, which is moved on in place of waiting."""
+        self._taps = taps
+        self._watch = Watch(taps)
+        self._spin = spin
+        self._player = player
+
+    @property
+    def skipped(self) -> int:
+        """How many of the feeds' records, wanted or not, the stream has missed by being lapped."""
+        return sum([tap.skipped for tap in self._taps])
+
+    def get(self, timeout: float | None = None) -> Any:
+        """The next record, or None if none comes within `timeout` seconds."""
+        record = self._take()
+        if record is not None:
+            return record
+        return self._wait(INT64_MAX if timeout is None or timeout > 1e9 else max(round(timeout * 1e9), 0))
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Any:
+        record = self._take()
+        if record is not None:
+            return record
+        try:
+            return self._wait(INT64_MAX)
+        except ReplayEnded:
+            raise StopIteration from None
+
+    def __aiter__(self) -> Self:
+        return self
+
+    def __anext__(self) -> Awaitable[Any]:
+        if self._waiter is None:
+            from fh.reader.awaiting import Waiter  # asyncio is slow to import
+
+            self._waiter = Waiter(self._taps, spin=self._spin, is_replay=self._player is not None)
+        return self._waiter.next(self)
+
+    @classmethod
+    def __class_getitem__(cls, item: Any) -> GenericAlias:
+        return GenericAlias(cls, item)
+
+    def _take(self) -> Any:
+        """Of the records that are ready, the one that was published first."""
+        first: Tap = None
+        tap: Tap
+        for tap in self._taps:
+            if tap.is_ready() and (first is None or tap.published_at() < first.published_at()):
+                first = tap
+        if first is None:
+            return None
+        self._quiet_since = 0
+        return first.take()
+
+    def _wait(self, timeout: int64_t) -> Any:
+        if self._player is not None:
+            until = self._player.deadline(timeout)
+            while self._player.advance(until):
+                record = self._take()
+                if record is not None:
+                    return record
+            return None
+        now = clock_ns(CLOCK_MONOTONIC)
+        deadline: int64_t = now + min(timeout, INT64_MAX - now)
+        self._quiet_since = self._quiet_since or now
+        while now < deadline:
+            self._watch.aim()
+            self._watch.wait(self._quiet_since, min(deadline, now + SIGNAL_CHECK_NS), self._spin)
+            PyErr_CheckSignals()  # before a record is taken, so that an interrupt loses none
+            record = self._take()
+            if record is not None:
+                return record
+            now = clock_ns(CLOCK_MONOTONIC)
+        return None
