@@ -1,8 +1,9 @@
 """Market data as numpy books in shared memory. Start with `attach`.
 
-The names in `__all__` are the public interface. Submodules are private.
+The names in `__all__` are the public interface. So is `fh.jit`, which needs numba. Submodules are private.
 """
 
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -32,15 +33,22 @@ from fh.enums import (
     TradingStatus,
     VolumeUpdate,
 )
-from fh.errors import Error, NotRunning, Overrun, ReplayEnded
+from fh.errors import Error, NotLive, NotRunning, Overrun, ReplayEnded
 from fh.reader.book import Book, Top
 from fh.reader.cursor import Cursor
 from fh.reader.feed import Feed
-from fh.reader.market import Market, attach
+from fh.reader.frames import to_pandas, to_polars
+from fh.reader.instances import attach
+from fh.reader.market import Market
+from fh.reader.merged import MergedBook, MergedLevels, MergedTop
+from fh.reader.prices import to_float
+from fh.reader.records import Event, Trade, Update
+from fh.reader.stream import Stream
 from fh.records import NO_INSTRUMENT, NO_PRICE
-from fh.units import to_decimal, to_float
+from fh.units import to_decimal
 
 if TYPE_CHECKING:
+    from fh.reader import jit as jit
     from fh.tape.replay.market import Replay
 
 __all__ = [
@@ -51,12 +59,17 @@ __all__ = [
     "Cross",
     "Cursor",
     "Error",
+    "Event",
     "ExtendedHours",
     "Feed",
     "Flag",
     "GapOrigin",
     "Kind",
     "Market",
+    "MergedBook",
+    "MergedLevels",
+    "MergedTop",
+    "NotLive",
     "NotRunning",
     "Overrun",
     "Participant",
@@ -72,16 +85,21 @@ __all__ = [
     "Sro",
     "State",
     "Statistic",
+    "Stream",
     "SystemEvent",
     "TickRule",
     "Top",
+    "Trade",
     "TradeThrough",
     "TradingStatus",
+    "Update",
     "VolumeUpdate",
     "attach",
     "replay",
     "to_decimal",
     "to_float",
+    "to_pandas",
+    "to_polars",
 ]
 
 
@@ -98,3 +116,9 @@ def replay(
     from fh.tape.replay.sources import open_source
 
     return Replay(open_source(Path(source), Path(config) if config else None, feed, depth))
+
+
+def __getattr__(name: str) -> object:
+    if name == "jit":
+        return import_module("fh.reader.jit")
+    raise AttributeError(f"module 'fh' has no attribute {name!r}")

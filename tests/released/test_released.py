@@ -61,6 +61,9 @@ def commands(command, path):
 def surface():
     yield from python_names()
     yield from attributes()
+    yield from (f"fh.jit.{name}" for name in fh.jit.__all__)
+    yield from (f"fh.jit.Top.{name}" for name in fh.jit.Top._fields)
+    yield from (f"fh.Update.{name}" for name in ("feed", "symbol", "size_decimals") if hasattr(fh.Update, name))
     yield from record_layouts()
     yield from commands(typer.main.get_command(app), "$ fh")
     for name, table in (
