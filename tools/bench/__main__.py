@@ -14,6 +14,8 @@ GROUPS = (
     "books",
     "wire",
     "ring",
+    "streams",
+    "late_reader",
     "sustained",
     "recovery",
     "death",

@@ -55,6 +55,27 @@ def time_round(cursor: fh.Cursor, line: socket.socket, datagrams: list[bytes]) -
     return np.array(latencies) / 1000
 
 
+def time_strategy(market: fh.Market, line: socket.socket, datagrams: list[bytes]) -> np.ndarray:
+    """The README's loop, which sends itself the next datagram."""
+    updates, rest = market.updates({"feed": ["S"]}, spin=True), iter(datagrams)
+    send, clock, latencies = line.send, time.perf_counter_ns, []
+    due = began = clock()
+    send(next(rest))
+    for update in updates:
+        if update.live:
+            bid, _ = update.bid, update.ask
+            latencies.append(clock() - began)
+        check(update.live and bid == 9, "the strategy's book")
+        if (datagram := next(rest, None)) is None:
+            break
+        due += PERIOD_NS
+        while clock() < due:
+            pass
+        began = clock()
+        send(datagram)
+    return np.array(latencies) / 1000
+
+
 def run_relay(line: socket.socket, segment: Segment) -> None:
     os.sched_setaffinity(0, {WRITER_CPU})
     ring, region = segment.region("updates").ctypes.data, segment.layout.regions["updates"]
@@ -75,6 +96,10 @@ def start_relay(stack: ExitStack) -> tuple[fh.Cursor, socket.socket, psutil.Proc
     return fh.Feed("relay", segment).updates(), stack.enter_context(connected(address)), psutil.Process(process.pid)
 
 
+def modifies(numbers: range) -> list[bytes]:
+    return [m.pack_block(SOURCE, seq, 0, [m.MODIFY.pack(book_id=1, size=seq, price=9)]) for seq in numbers]
+
+
 def measure() -> Iterator[Figure]:
     a, b = free_address(), free_address()
     with ExitStack() as stack:
@@ -89,10 +114,9 @@ def measure() -> Iterator[Figure]:
             stack.callback(process.resume)
         supervisor.suspend()
         stack.enter_context(pinned(READER_CPU))
-        ours, theirs = [], []
-        for first in range(4, 4 + ROUNDS * SAMPLES, SAMPLES):
-            modifies = ((seq, m.MODIFY.pack(book_id=1, size=seq, price=9)) for seq in range(first, first + SAMPLES))
-            datagrams = [m.pack_block(SOURCE, seq, 0, [modify]) for seq, modify in modifies]
+        ours, theirs, strategies = [], [], []
+        for first in range(4, 4 + 2 * ROUNDS * SAMPLES, 2 * SAMPLES):
+            datagrams, later = (modifies(range(seq, seq + SAMPLES)) for seq in (first, first + SAMPLES))
             receiver.suspend()
             relay.resume()
             theirs.append(time_round(relay_cursor, relay_line, datagrams))
@@ -102,12 +126,15 @@ def measure() -> Iterator[Figure]:
             time.sleep(0.05)  # for what it publishes on waking
             ours.append(time_round(cursor, line, datagrams))
             check(book.top().bid_size == first + SAMPLES - 1, "the last book")
+            strategies.append(time_strategy(market, line, later))
     PLOT.parent.mkdir(exist_ok=True)
     curves = {"fh": partial(np.percentile, ours), "C relay": partial(np.percentile, theirs)}
     plot_percentiles(curves, "From send() to a Python reader", PLOT)
     for key, percentile, limit in (("wire_p50", 50, 1.25), ("wire_p99", 99, 1.5)):
         value, against = (float(np.median(np.percentile(side, percentile, axis=1))) for side in (ours, theirs))
         yield Figure(key, value, "µs", against, "C relay", at_most=limit)
+    strategy, bare = (float(np.median(np.median(side, axis=1))) for side in (strategies, ours))
+    yield Figure("strategy_p50", strategy, "µs", bare, "wire_p50", at_most=1.25)
     for key, percentile in (("wire_p999", 99.9), ("wire_max", 100)):  # of all rounds together, so no stall is hidden
         value, against = (float(np.percentile(side, percentile)) for side in (ours, theirs))
         yield Figure(key, value, "µs", against, "C relay")
