@@ -9,14 +9,5 @@ import fh
 name, feed_name = sys.argv[1:]
 with fh.attach(name, timeout=10) as market:
     feed = market[feed_name]
-    books = feed.books()
-    books = books[books["state"] == fh.State.LIVE]
-    frame = pl.DataFrame(
-        {
-            "symbol": [feed.symbol(instrument) for instrument in books["instrument"]],
-            "bid": fh.to_float(books["bid_price"][:, 0]),
-            "ask": fh.to_float(books["ask_price"][:, 0]),
-        },
-        nan_to_null=True,
-    )
-print(frame.with_columns(spread=pl.col("ask") - pl.col("bid")).sort("spread"))
+    books = fh.to_polars(feed.books(), feed).filter(state="live")
+print(books.select("symbol", "ts_event", spread=pl.col("ask_price_0") - pl.col("bid_price_0")).sort("spread"))

@@ -1,17 +1,24 @@
-"""Follow every feed of an instance from one loop: python several_feeds.py demo"""
+"""Follow the quotes and trades of every feed, in asyncio: python several_feeds.py demo"""
 
+import asyncio
 import sys
 
 import fh
 
-with fh.attach(sys.argv[1], timeout=10) as market:
-    cursors = [(feed, feed.updates()) for feed in market.values()]
-    while True:
-        for feed, updates in cursors:
-            try:
-                images = updates.poll()
-            except fh.Overrun:
-                images = feed.books()  # the latest of each stands in for what was missed
-            for image in images:
-                bid, ask = fh.to_float(image["bid_price"][0]), fh.to_float(image["ask_price"][0])
-                print(feed.name, feed.symbol(image["instrument"]), fh.State(image["state"]).name, bid, ask, flush=True)
+
+async def quotes(market: fh.Market) -> None:
+    async for update in market.updates():
+        print(update.feed, update.symbol, update.state.name, update.bid, update.ask, flush=True)
+
+
+async def trades(market: fh.Market) -> None:
+    async for trade in market.trades():
+        print(trade.feed, trade.symbol, "traded", trade.float_size, "at", trade.float_price, flush=True)
+
+
+async def main() -> None:
+    with fh.attach(sys.argv[1], timeout=10) as market:
+        await asyncio.gather(quotes(market), trades(market))
+
+
+asyncio.run(main())

@@ -17,20 +17,20 @@ EXAMPLES = ROOT / "examples"
 
 def first_match(pattern, *arguments):
     with background(sys.executable, "-u", *arguments, stdout=subprocess.PIPE) as example:
-        return next(line for line in example.stdout if re.search(pattern, line))
+        return next((line for line in example.stdout if re.search(pattern, line)), None)
 
 
-@pytest.mark.parametrize(
-    ("script", "arguments", "pattern"),
-    [
+def test_python_examples(trading, name):
+    for script, arguments, pattern in [
         ("top_of_book.py", ["depth", "AAPL"], r"AAPL [\d.]+ [\d.]+"),
         ("event_batches.py", ["depth"], r"traded \d+ times at [\d.]+"),
         ("several_feeds.py", [], r"depth \w+ LIVE [\d.]+"),
+        ("several_feeds.py", [], r"depth \w+ traded [\d.]+ at [\d.]+"),
+        ("queue_position.py", ["depth", "AAPL"], r"order \d+ at [\d.]+ has [1-9]\d* ahead"),
+        ("numba_strategy.py", ["depth", "AAPL"], r"[1-9]\d* shares joined"),
         ("polars_frame.py", ["depth"], r"MSFT.*\d"),
-    ],
-)
-def test_python_examples(trading, name, script, arguments, pattern):
-    assert first_match(pattern, EXAMPLES / script, name, *arguments)
+    ]:
+        assert first_match(pattern, EXAMPLES / script, name, *arguments), script
 
 
 def test_the_readmes_strategy(trading, name):
