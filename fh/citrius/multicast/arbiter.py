@@ -299,13 +299,15 @@ class Arbiter:
             self._release(ts)
 
     def _drop_misnumbered(self, line: uint8_t, seq: uint64_t) -> None:
-        """A line has gone on from where it would be, had its last block's number not jumped: so it did not."""
+        """A line that carries on as if a block's number had not jumped casts doubt on that block."""
         for index in range(self.buffer.count):
             held = self.buffer.blocks + index
-            if held.misnumbered and held.line == line and held.own_seq + held.count == seq:
-                self.lines.retract(held)
-                self.buffer.remove(index)
-                return
+            if held.line == line and held.own_seq + held.count == seq:
+                held.vouched = False
+                if held.misnumbered:
+                    self.lines.retract(held)
+                    self.buffer.remove(index)
+                    return
 
     def _stands_alone(self, held: pointer[Buffered]) -> bint:
         """Whether it did not follow on from its own line, and nothing since has borne its number out."""
