@@ -30,7 +30,7 @@ def printable(text: str | bytes) -> str:
     """Vendor text with control characters escaped, so that it can forge no log line or terminal escape."""
     if isinstance(text, bytes):
         text = text.decode("utf-8", "backslashreplace")
-    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    return str(text) if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def to_nanoseconds(text: str) -> int:

@@ -37,7 +37,8 @@ class Orders:
     def reset(self) -> None:
         """Forget every order, and any that an earlier writer left."""
         if self.queued_at[1]:
-            self.segment.region("queued_at").fill(0)
+            self.segment.region("queued_at")[2:].fill(0)
+            self.queued_at[1] = 0  # last, in case we are killed meanwhile
         if self.used:
             self.memory.fill(0)
         self.bucket_count = FIRST_BUCKETS

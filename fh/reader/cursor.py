@@ -5,11 +5,12 @@ import time
 import numpy as np
 from cython import NULL, address, bint, declare, nogil
 from cython.cimports.cpython.exc import PyErr_CheckSignals
+from cython.cimports.fh.constants import DEAD_NS
 from cython.cimports.fh.reader.arrays import data_of, head_of, import_array, new_array, room_in
 from cython.cimports.fh.reader.cursor import NAP_NS, SIGNAL_CHECK_NS, SPIN_NS
 from cython.cimports.fh.reader.mapping import Mapping, is_beating
 from cython.cimports.libc.stdint import INT64_MAX, int64_t
-from cython.cimports.posix.time import CLOCK_MONOTONIC, nanosleep, timespec
+from cython.cimports.posix.time import CLOCK_MONOTONIC, CLOCK_REALTIME, nanosleep, timespec
 from cython.cimports.ringbuf.native import clock_ns
 from cython.cimports.ringbuf.ring import RingReader
 
@@ -72,6 +73,8 @@ class Cursor:
             raise Overrun(-count)
         self._may_skip = False
         self._polled[0] = self._mapping
+        if not self._told and not is_beating(self._mapping.heartbeat) and self._is_past_last_beat(batch):
+            self._notices, self._told = self._stale_records(), True
         if self._told:
             self._keep_stale(batch)
         return batch
@@ -128,8 +131,7 @@ class Cursor:
         """The ring is drained and its writer is or was absent: say so once, then look for a new segment."""
         mapping: Mapping = self._feed._current()
         if not self._told:
-            self._told = True
-            self._notices = self._stale_records()
+            self._notices, self._told = self._stale_records(), True
         if self._notices is not None:
             self._polled[0] = self._mapping
             batch, rest = self._notices[:room], self._notices[room:]
@@ -147,6 +149,12 @@ class Cursor:
         elif self._mapping.alive:
             self._told = False
         return self._empty
+
+    def _is_past_last_beat(self, batch: np.ndarray) -> bool:
+        """Whether its writer was far behind. A reader who never catches up must learn that too."""
+        beaten_at: int64_t = self._mapping.heartbeat[0]
+        gave_up_at: int64_t = clock_ns(CLOCK_REALTIME) - clock_ns(CLOCK_MONOTONIC) + beaten_at + DEAD_NS
+        return 0 < beaten_at < INT64_MAX and batch["ts_publish"][len(batch) - 1] > gave_up_at
 
     def _keep_stale(self, batch: np.ndarray) -> None:
         """A writer that is behind publishes without beating. When it beats again, it restates what is live."""

@@ -61,7 +61,7 @@ class Market(Mapping[str, Feed]):
         With `snapshot`, each book opens with a CLEAR, what rests in it, and its STATE, and does so again if the stream
         is lapped. Without it, a lapped stream raises Overrun.
         """
-        chosen = None if kinds is None else [Kind(kind) for kind in ([kinds] if isinstance(kinds, int) else kinds)]
+        chosen = None if kinds is None else list(map(Kind, kinds if isinstance(kinds, Iterable) else [kinds]))
         return self._stream("events", wanted, chosen, snapshot, spin)
 
     def trades(self, wanted: Wanted = None, *, spin: bool = False) -> Stream[Trade]:

@@ -46,7 +46,9 @@ class Snapshotter:
     def __init__(self, mapping: Mapping, feed: str) -> None:
         segment = mapping.segment
         if "holds" not in segment.layout.facts:
-            raise Error(f"{feed} has no book beyond its images: its writer or its recording is of an earlier release")
+            raise Error(
+                f"{feed} has no book beyond its images: it is a recording, or its writer is of the first release"
+            )
         self.mapping = mapping
         self.holds: str = segment.layout.facts["holds"]
         self.rows_scanned = 0

@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t
 from fh.reader.watch cimport Watch
 
 cdef enum:
-    SIGNAL_CHECK_NS = 20_000_000
+    SIGNAL_CHECK_NS = 50_000_000
 
 @cython.final
 cdef class Stream:

@@ -74,6 +74,8 @@ class Stream:
         if first is None:
             return None
         self._quiet_since = 0
+        if self._player is not None:
+            self._player.timed_out = False
         return first.take()
 
     def _wait(self, timeout: int64_t) -> Any:

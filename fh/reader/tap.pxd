@@ -39,7 +39,8 @@ cdef class Tap:
     cdef uint64_t opened  # the books below this number have had their opening CLEAR
     cdef Event opening
     cdef bint is_opening
-    cdef bint owes_snapshot
+    cdef bint owes_snapshot  # the writer was absent when one was needed
+    cdef bint was_interrupted
     cdef bint gives_resting_side
     cdef bint knows_side
     cdef int64_t depth

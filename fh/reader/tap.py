@@ -17,7 +17,7 @@ from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.libc.string import memcpy, memset
 from cython.cimports.ringbuf.native import Bytes
 
-from fh.enums import Kind
+from fh.enums import Kind, State
 from fh.errors import Overrun
 from fh.option_names import spellings
 from fh.reader import restate
@@ -44,11 +44,13 @@ class Tap:
         self.gives = {"updates": UPDATES, "events": EVENTS, "trades": TRADES}[gives]
         self.symbols = None if symbols is None else frozenset([name for each in symbols for name in spellings(each)])
         self.kinds = 2**64 - 1 if kinds is None else sum({2 ** int(kind) for kind in kinds})
+        if snapshot:  # without these, a reader could not tell that its books had been opened again
+            self.kinds |= cast(uint64_t, 1) << r.KIND_CLEAR | cast(uint64_t, 1) << r.KIND_STATE
         self.takes_feed_events = self.gives == EVENTS and (symbols is None or kinds is not None)
         self.snapshots = snapshot
         self.skipped = 0
         self.next = self.end = NULL
-        self.is_opening = self.owes_snapshot = False
+        self.is_opening = self.owes_snapshot = self.was_interrupted = False
         self.restated: Iterator[np.ndarray] | None = None
         self.cursor = Cursor(feed, "updates" if self.gives == UPDATES else "events", "now")
         self.cursor._polled = [None]  # our records carry their symbols, so they need not affect `feed.symbol`
@@ -119,7 +121,7 @@ class Tap:
                 self.opening.kind, self.opening.instrument = r.KIND_CLEAR, event.instrument
                 self.opening.price = self.opening.other_price = NO_PRICE
                 self.opening.ts_recv, self.opening.ts_publish = event.ts_recv, event.ts_publish
-                self.is_opening = self.kinds >> r.KIND_CLEAR & 1
+                self.is_opening = True
         if self.gives == UPDATES or self.is_opening or not is_wanted:
             return is_wanted
         if self.gives == TRADES:
@@ -138,8 +140,12 @@ class Tap:
     def _refill(self) -> int64_t:
         """Returns the length of the new batch."""
         while True:
+            if self.was_interrupted:
+                self._restate()
             if self.restated is not None:
+                self.was_interrupted = True
                 batch = next(self.restated, None)
+                self.was_interrupted = False
                 if batch is None:
                     self.restated = None
                 if batch is None or not len(batch):
@@ -187,12 +193,22 @@ class Tap:
 
     def _restate(self) -> None:
         """Put the current books in place of whatever the cursor has yet to read."""
+        self.was_interrupted = True  # until it is done, so that an exception leaves no hole
         if self.gives == UPDATES:
-            is_alive = self.mapping.alive
-            images, position = restate.latest_images(self.mapping, self._choose)
-            self.restated = iter([images])
-            self.cursor._seek(position, not is_alive)
-            return
+            self._restate_images()
+        else:
+            self._restate_orders()
+        self.was_interrupted = False
+
+    def _restate_images(self) -> None:
+        is_alive = self.mapping.alive
+        images, position = restate.latest_images(self.mapping, self._choose)
+        if not is_alive:
+            images["state"] = State.STALE
+        self.restated = iter([images])
+        self.cursor._seek(position, not is_alive)
+
+    def _restate_orders(self) -> None:
         snapshot = Snapshotter(self.mapping, self.feed).take(self._choose)
         self.owes_snapshot = snapshot is None
         if snapshot is None:

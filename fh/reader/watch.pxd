@@ -11,7 +11,7 @@ ctypedef struct Watched:
 cdef enum:
     SPIN_NS = 100_000
     SHORTEST_NAP_NS = 10_000  # the kernel adds its timer slack, which is 50 µs by default
-    LONGEST_NAP_NS = 3_000_000
+    LONGEST_NAP_NS = 5_000_000
     QUIET_PER_NAP = 16
 
 @cython.final

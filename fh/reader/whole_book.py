@@ -1,7 +1,5 @@
 """All of one book. The first read scans the feed's orders, and later ones apply the events since."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from fh.enums import Kind, State
@@ -57,31 +55,39 @@ class WholeBook:
             raise Error(f"{self._name} has no orders, since its feed sends only levels or quotes: use levels()")
 
     def _shown(self) -> np.ndarray:
-        """In order, and without those that are on no level."""
+        """In order, and without the orders of no size."""
         self._refresh()
         if not self._is_sorted:
             book_entries.sort(self._entries)
             self._is_sorted = True
-        return book_entries.select(self._entries, (self._entries["size"] > 0) & (self._entries["price"] != NO_PRICE))
+        return book_entries.select(self._entries, self._entries["size"] > 0)
 
     def _refresh(self) -> None:
         mapping = self._snapshotter.mapping
-        with suppress(Overrun):
-            if self._catch_up() and mapping.alive:
-                return
-        self._position = None
-        snapshot = self._snapshotter.take(self._choose)
-        state = State.STALE if snapshot is None else State(snapshot.images["state"][0])
-        if snapshot is None or state != State.LIVE:
+        state = mapping.states(np.array([self._instrument]))[0] if mapping.alive else State.STALE
+        position, self._position = self._position, None
+        if state == State.LIVE and not (position is not None and self._catch_up(position) and mapping.alive):
+            state = self._fetch()
+        # The writer marks such a book only at the end of its batch.
+        if state == State.LIVE and self._entries["size"][self._entries["price"] == NO_PRICE].any():
+            state = State.STALE
+        if state != State.LIVE:
+            self._position = None
             reason = reasons.of_book(mapping, self._instrument, state).reason
-            raise NotLive(f"{self._name} is {state.name.lower()} ({reason.name.lower()})")
-        self._entries, self._position, self._is_sorted = snapshot.entries, snapshot.position, False
+            raise NotLive(f"{self._name} is {State(state).name.lower()} ({reason.name.lower()})")
 
-    def _catch_up(self) -> bool:
+    def _fetch(self) -> State:
+        if (snapshot := self._snapshotter.take(self._choose)) is None:
+            return State.STALE
+        self._entries, self._position, self._is_sorted = snapshot.entries, snapshot.position, False
+        return State(snapshot.images["state"][0])
+
+    def _catch_up(self, position: int) -> bool:
         """False if the book's state has changed, or if it is quicker to start afresh."""
-        if self._position is None:
+        try:
+            events, positions, end = self._snapshotter.events_since(position, self._wanted)
+        except Overrun:
             return False
-        events, positions, end = self._snapshotter.events_since(self._position, self._wanted)
         own = np.flatnonzero(events["instrument"] == self._instrument)
         if len(own):
             events = events.take(own)

@@ -66,6 +66,7 @@ def test_a_chain_has_one_roots_listed_series_in_order(name):
     writer.publisher.unlist(0, Reason.UNLISTED)
     writer.publisher.symbols.add(b"X     270115C00100500")
     assert feed.chain("X")[terms].tolist() == [(put[0], "C", put[2], NO_PRICE, 0), put]
+    assert feed.book(feed.chain("X")["symbol"][1]).top().bid_price == 7
     assert (len(feed.chain("X", "XY")), len(feed.chain("Z"))) == (3, 0)
     assert fh.to_polars(feed.chain("X"), feed)["strike"].to_list() == [100.5, 100.5]
 

@@ -5,6 +5,7 @@ import os
 import pickle
 import signal
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import pytest
 import fh
 from fh import Flag, Kind, Reason, Side, State
 from ringbuf.ring import RingWriter
-from tests.support.books import Writer, drain, event, publish
+from tests.support.books import Writer, drain, event, opening_of, publish
 from tests.support.processes import PATIENCE
 
 DOLLAR = 10**9
@@ -180,7 +181,7 @@ def test_a_lapped_event_stream_raises_unless_it_takes_snapshots(writer, market):
             stream.get(0)
         assert overrun.value.lost == stream.skipped == 100 - len(drain(stream))
     assert (brief(whole), whole.skipped) == (opening, 100)
-    assert [each.flags for each in drain(market.events(kinds=Kind.ADD, snapshot=True))] == [Flag.SNAPSHOT]
+    assert [each.flags for each in opening_of(market.events(snapshot=True), Kind.ADD)] == [Flag.SNAPSHOT]
 
 
 def test_a_snapshot_that_a_frozen_writer_cannot_give_comes_when_it_returns(writer, market):
@@ -283,3 +284,32 @@ def test_a_killed_writer_wakes_a_waiting_stream(trading):
     soon(os.kill, instance.pid("depth", "receiver"), signal.SIGKILL)
     assert next(update for update in updates if not update.live).state == State.STALE
     assert next(update for update in updates if update.live).symbol == "AAPL"
+
+
+def test_a_reader_who_never_catches_up_learns_that_the_writer_is_behind(writer, market):
+    updates = market.updates()
+    writer.freeze()
+    writer.publisher.begin(time.time_ns())
+    writer.bid(1)
+    assert [(each.symbol, each.live) for each in drain(updates)] == [("A", False), ("A", False), ("B", False)]
+
+
+def test_a_lapped_update_stream_shows_nothing_live_from_a_writer_that_is_behind(writer, market, monkeypatch):
+    updates = market.updates()
+    writer.freeze()
+    for price in range(100):
+        writer.bid(price)
+    monkeypatch.setattr(np, "flatnonzero", lambda flags, real=np.flatnonzero: writer.bid(100) or real(flags))
+    assert [(each.bid_price, each.live) for each in drain(updates)] == [(100, False), (fh.NO_PRICE, False)]
+
+
+@pytest.mark.parametrize("step", ["flatnonzero", "cumsum"])
+def test_an_interrupted_snapshot_is_taken_again_whatever_the_kinds(writer, market, monkeypatch, step):
+    events = market.events({"feed": np.str_("A")}, kinds=np.uint8(Kind.ADD), snapshot=True)
+    drain(events)
+    for order_id in range(100):
+        writer.add(order_id)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(np, step, lambda _: 1 / 0)
+        events.get(0)
+    assert [each.kind for each in drain(events)] == [Kind.CLEAR, *[Kind.ADD] * 100, Kind.STATE]

@@ -6,7 +6,7 @@ import pytest
 import fh
 from fh import NO_PRICE, Flag, Kind, Reason, Side
 from fh.reader.snapshot import Snapshotter
-from tests.support.books import Writer, drain, event, publish
+from tests.support.books import Writer, event, opening_of, publish
 from tests.support.queues import Queues
 
 
@@ -109,7 +109,7 @@ def test_feeds_with_no_orders_give_levels_and_open_with_them(name, holds):
                 (row for row in expected.values() if row[2]), key=lambda row: (row[0], row[1] * (row[0] - 1.5))
             )
             assert book.levels().tolist() == rows
-    opening = drain(market.events({"feed": "A"}, kinds=kind, snapshot=True))
+    opening = opening_of(market.events({"feed": "A"}, snapshot=True), kind)
     assert [(each.side, each.price, each.size, each.orders) for each in opening] == book.levels().tolist()
     with pytest.raises(fh.Error, match=r"has no orders.*use levels"):
         book.orders()
@@ -120,7 +120,7 @@ def test_a_quote_that_came_while_syncing_is_in_a_snapshot(name):
     writer.publisher.states.set_syncing(0, Reason.GAP)
     writer.publisher.flush()
     writer.bid(7)
-    assert [each.price for each in drain(writer.market().events(kinds=Kind.BEST, snapshot=True))] == [7]
+    assert [each.price for each in opening_of(writer.market().events(snapshot=True), Kind.BEST)] == [7]
 
 
 @pytest.mark.parametrize("field", ["other_id", "ts_event"])
@@ -134,7 +134,7 @@ def test_a_venues_own_priority_goes_before_arrival_and_survives_a_snapshot(name,
     writer.write(Kind.MODIFY, order_id=3, price=10, size=1, **{field: 99})
     writer.write(Kind.MODIFY, order_id=1, price=10, size=1, flags=Flag.LOST_PRIORITY, **{field: 60})
     assert ids(book) == ids(market["feed"].book("A")) == [3, 4, 1, 2]
-    assert [getattr(each, field) for each in drain(market.events(kinds=Kind.ADD, snapshot=True))] == [20, 50, 60, 0]
+    assert [getattr(each, field) for each in opening_of(market.events(snapshot=True), Kind.ADD)] == [20, 50, 60, 0]
 
 
 def test_a_book_that_is_not_live_is_refused_with_its_reason(name):
@@ -175,3 +175,13 @@ def test_a_renewal_starts_the_orders_afresh(name):
     writer.publisher.states.set_live(writer.publisher.symbols.add(b"A"))
     writer.add(3)
     assert ids(writer.feed().book("A")) == [3]
+
+
+def test_an_order_with_no_price_is_doubt_before_the_writers_batch_ends(name):
+    writer = Writer(name, events=16)
+    book = writer.feed().book("A")
+    publish(writer.publisher, event(Kind.ADD, order_id=1, side=Side.BID, price=NO_PRICE, size=1))
+    for _ in range(5):
+        publish(writer.publisher, event(Kind.TRADE, size=1))
+    with pytest.raises(fh.NotLive):
+        book.orders()

@@ -90,3 +90,7 @@ class Writer:
 
 def drain(stream):
     return list(iter(lambda: stream.get(0), None))
+
+
+def opening_of(stream, kind):
+    return [each for each in drain(stream) if each.kind == kind]

@@ -77,7 +77,9 @@ def idle() -> Iterator[Figure]:
         engine.publisher.segment.header["heartbeat"] = 2**63 - 1
         market = fh.Market("bench", {"feed": feed})
         yield Figure("idle_cpu", share_of_a_core(lambda: market.updates().get(IDLE_SECONDS)), "%", at_most=2)
-        yield Figure("idle_cpu_async", share_of_a_core(lambda: asyncio.run(wait_in_asyncio())), "%", at_most=2)
+        with asyncio.Runner() as runner:
+            runner.get_loop()
+            yield Figure("idle_cpu_async", share_of_a_core(lambda: runner.run(wait_in_asyncio())), "%", at_most=2)
 
 
 def measure() -> Iterator[Figure]:

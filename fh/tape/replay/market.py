@@ -25,20 +25,20 @@ class ReplayFeed(Feed):
         self._cursors: weakref.WeakSet[_PacedCursor] = weakref.WeakSet()
         self._next_ts = next(self._steps, None)
         self.now = self._next_ts or 0
-        self._timed_out = False
+        self.timed_out = False
 
     def deadline(self, timeout: int) -> int:
-        """A second timeout of 0 in a row reaches to the next step, so that a loop of them gets on."""
-        return max(self.now + timeout, self._next_ts or 0) if self._timed_out and not timeout else self.now + timeout
+        """A second timeout of 0, with no record between, reaches to the next step, so that a loop of them gets on."""
+        return max(self.now + timeout, self._next_ts or 0) if self.timed_out and not timeout else self.now + timeout
 
     def advance(self, deadline: int) -> bool:
         """Play one step, unless it lies past the deadline: then the clock moves to that."""
-        self._timed_out = self._next_ts is not None and self._next_ts > deadline
-        if self._timed_out:
+        self.timed_out = self._next_ts is not None and self._next_ts > deadline
+        if self.timed_out:
             self.now = deadline
         else:
             self.step()
-        return not self._timed_out
+        return not self.timed_out
 
     def step(self) -> int:
         """Publish one datagram's worth, and return its time."""
