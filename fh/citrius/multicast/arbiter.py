@@ -341,7 +341,9 @@ class Arbiter:
             held = self.buffer.blocks + count
             if self._is_contested(held):
                 break
-            if held.size:
+            if held.misnumbered and self._stands_alone(held):
+                self.lines.retract(held)
+            elif held.size:
                 self._deliver(held.line, self.buffer.bytes_of(held), held.arrived)
             count += 1
         self.buffer.drop(count)
