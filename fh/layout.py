@@ -83,7 +83,6 @@ def _resting_regions(rows: int, instruments: int, facts: dict[str, Any]) -> dict
     return {
         "progress": Region(Shape.ARRAY, records.PROGRESS, 1),
         "resting": Region(Shape.ARRAY, records.ORDER, rows),
-        "queued_at": Region(Shape.ARRAY, records.WORD, rows),
         "resting_extra": Region(Shape.ARRAY, records.WORD, rows if has_extra else 1),
         "cleared_at": Region(
             Shape.ARRAY, records.WORD, instruments if facts.get("holds") in ("orders", "levels") else 1

@@ -156,6 +156,7 @@ ORDER = np.dtype(
         ("instrument", "u4"),
         ("mark", "u4"),  # its book's epoch << 6 | the top four bits of its size << 2 | its Side; 0 if the row is free
         ("next", "u4"),  # the writer's own link
+        ("queued_at", "u8"),  # the event ring's count once it was added; 0 if the row has never been used
     ]
 )
 WORD = np.dtype([("word", "u8")])

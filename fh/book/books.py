@@ -97,6 +97,7 @@ class Books:
             event = events + index
             likely[index] = bucket_of(self.orders, event.order_id, event.instrument)[0]
             prefetch(orders + likely[index])
+            prefetch(address(orders[likely[index]].queued_at))
         for index in range(count if self.resting > FEW_ORDERS else 0):
             event = events + index
             order = orders + likely[index]
@@ -104,7 +105,7 @@ class Books:
             side: uint8_t = event.side + (event.side == 0) * (order.mark & 3)
             ladder = address(self.all[event.instrument].ladders[side >> 1 & 1])
             best = cast(pointer[uint8_t], ladder.near + ladder.count) - 1
-            for line in range(3):
+            for line in range(5):
                 prefetch(best - 64 * line)
 
     def apply(self, event: pointer[Event], position: uint64_t) -> Outcome:

@@ -13,7 +13,6 @@ cdef class Orders:
     cdef object segment
     cdef object memory
     cdef Order* all
-    cdef uint64_t* queued_at
     cdef uint64_t* extra  # an order's priority, or a level's size
     cdef Progress* progress
     cdef uint32_t* buckets

@@ -23,11 +23,10 @@ from ringbuf.segment import Segment
 class Orders:
     def __init__(self, segment: Segment) -> None:
         self.capacity = segment.layout.regions["resting"].count - 1
-        self.segment = segment
+        self.segment = segment  # which keeps the rows mapped
         self.memory = allocate((FIRST_BUCKETS + BUCKETS_PER_ORDER * cast(uint64_t, self.capacity)) * sizeof(uint32_t))
         self.buckets = cast(pointer[uint32_t], address_of(self.memory))
         self.all = cast(pointer[Order], address_of(segment.region("resting")))
-        self.queued_at = cast(pointer[uint64_t], address_of(segment.region("queued_at")))
         self.extra = cast(pointer[uint64_t], address_of(segment.region("resting_extra")))
         self.progress = cast(pointer[Progress], address_of(segment.region("progress")))
         self.seed = secrets.randbits(64)  # so that no sequence of ids collides on every run
@@ -36,9 +35,12 @@ class Orders:
 
     def reset(self) -> None:
         """Forget every order, and any that an earlier writer left."""
-        if self.queued_at[1]:
-            self.segment.region("queued_at")[2:].fill(0)
-            self.queued_at[1] = 0  # last, in case we are killed meanwhile
+        rows: uint32_t = 0
+        while rows < self.capacity and self.all[rows + 1].queued_at:
+            rows += 1
+        while rows:  # from the end, in case we are killed meanwhile
+            self.all[rows].queued_at = 0
+            rows -= 1
         if self.used:
             self.memory.fill(0)
         self.bucket_count = FIRST_BUCKETS
@@ -53,7 +55,7 @@ class Orders:
         order, bucket = self.all + number, bucket_of(self, id, instrument)
         if not is_fresh:
             self.spare = order.next
-        self.queued_at[number] = self.progress.applied
+        order.queued_at = self.progress.applied
         fence_release()  # a reader who sees any of the new order must see that the row is new
         order.id, order.instrument, order.next = id, instrument, bucket[0]
         bucket[0] = number

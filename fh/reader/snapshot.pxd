@@ -19,7 +19,6 @@ cdef class Snapshotter:
     cdef Progress* _progress
     cdef Order* _rows
     cdef uint64_t _row_count
-    cdef uint64_t* _queued_at
     cdef uint64_t* _extra
     cdef uint64_t* _cleared_at
     cdef bint _has_levels

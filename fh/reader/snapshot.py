@@ -56,7 +56,6 @@ class Snapshotter:
         self._progress = cast(pointer[Progress], address_of(segment.region("progress")))
         self._rows = cast(pointer[Order], address_of(segment.region("resting")))
         self._row_count = segment.layout.regions["resting"].count
-        self._queued_at = cast(pointer[uint64_t], address_of(segment.region("queued_at")))
         self._extra = cast(pointer[uint64_t], address_of(segment.region("resting_extra")))
         self._cleared_at = cast(pointer[uint64_t], address_of(segment.region("cleared_at")))
         self._has_levels = self.holds == "levels"
@@ -140,7 +139,7 @@ class Snapshotter:
         """Go on through the rows until BATCH are copied. Rows are first used in order, so a blank one is the end."""
         count: int64_t = 0
         row: uint64_t = self.rows_scanned
-        while count < BATCH and row < self._row_count and self._queued_at[row]:
+        while count < BATCH and row < self._row_count and self._rows[row].queued_at:
             order: Order = self._rows[row]
             if order.instrument < books and wanted[order.instrument] and order.mark:
                 entry = out + count
@@ -150,7 +149,7 @@ class Snapshotter:
                 entry.orders = order.size if self._has_levels else 1
                 entry.priority = self._extra[row] if self._priority_offset else 0
                 fence_acquire()
-                entry.queued_at = load_acquire(self._queued_at + row)
+                entry.queued_at = load_acquire(address(self._rows[row].queued_at))
                 count += self._cleared_at[order.instrument] < entry.queued_at <= start
             row += 1
         self.rows_scanned = row
