@@ -272,6 +272,9 @@ class Arbiter:
             self.joined = True
             self.counters.next_seq = seq
             self.lines.start_at(seq)
+            for index in range(self.buffer.count):  # until now no block was known to be in its place
+                if self.buffer.blocks[index].size and not self.buffer.blocks[index].jumped:
+                    self.buffer.mark_copies(self.buffer.bytes_of(self.buffer.blocks + index))
             self.router.join(self.channel, seq, ts)
 
     def _wait(self, line: uint8_t, seq: uint64_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
