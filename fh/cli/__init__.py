@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from fh.cli import captures, catalog, demo, inspect, monitor, record, rithmic, run, sim, top
+from fh.cli import catalog, decode, demo, export, inspect, monitor, record, replay, rithmic, run, sim, top
 from fh.errors import ConfigError, Error
 from fh.process import logs
 from fh.units import printable
@@ -37,9 +37,9 @@ COMMANDS = (
     monitor.metrics,
     catalog.catalog,
     record.record,
-    record.export,
-    captures.replay,
-    captures.decode,
+    export.export,
+    replay.replay,
+    decode.decode,
     sim.sim,
 )
 for command in COMMANDS:

@@ -1,4 +1,4 @@
-"""`fh replay` and `fh decode`."""
+"""`fh replay`."""
 
 import logging
 from collections.abc import Callable
@@ -15,7 +15,6 @@ from fh.enums import State
 from fh.errors import Error
 from fh.reader.report import alarms, feed_report
 from fh.reader.views import book_view, event_view, image_view
-from fh.tape.capture.decode import decode_capture
 from fh.tape.replay.market import Replay
 from fh.tape.replay.publish import publish
 from fh.tape.replay.sources import Source, open_source
@@ -85,11 +84,3 @@ def _play(market: Replay, source: Source, output: Output, tick: Callable[[], obj
 
 def _is_live_and_empty(image: np.void) -> bool:
     return bool(image["state"] == State.LIVE and not image["bid_size"][0] and not image["ask_size"][0])
-
-
-def decode(
-    capture: Annotated[Path, typer.Argument(metavar="CAPTURE", help="pcap or pcapng; plain, gzip or zstd.")],
-) -> None:
-    """Print each Citrius message in a capture with its named fields, as JSON lines."""
-    for message in decode_capture(capture):
-        print_json(message)
