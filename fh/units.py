@@ -1,5 +1,6 @@
 """Between fixed point or nanoseconds, and what people read and write."""
 
+import re
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any
@@ -10,6 +11,8 @@ from fh.errors import Error
 from fh.records import NO_PRICE, PRICE_DECIMALS
 
 EPOCH = datetime.fromtimestamp(0, UTC)
+END_OF_TIME = 2**63 - 1
+Moment = int | datetime | str
 
 
 def to_decimal(value: int | np.integer[Any], decimals: int | np.integer[Any] = PRICE_DECIMALS) -> Decimal | None:
@@ -33,10 +36,26 @@ def printable(text: str | bytes) -> str:
     return str(text) if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def to_nanoseconds(text: str) -> int:
-    """Since the epoch, from a time in ISO 8601, which is in UTC unless it says otherwise."""
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        raise Error(f"{text!r} is not a time such as 2026-12-18, 2026-12-18T14:30 or 2026-12-18T09:30-05:00") from None
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1) * 1000
+def to_nanoseconds(moment: Moment) -> int:
+    """Since the epoch. Text is in ISO 8601, and a time with no zone is in UTC."""
+    if isinstance(moment, int | np.integer):
+        return int(moment)
+    nanoseconds = getattr(moment, "nanosecond", 0)  # a pandas Timestamp has these
+    if not isinstance(moment, datetime):
+        try:
+            moment, fraction = datetime.fromisoformat(moment), re.search(r"[.,]\d{6}(\d{1,3})", moment)
+        except (TypeError, ValueError):
+            examples = "2026-12-18, 2026-12-18T14:30 or 2026-12-18T09:30-05:00"
+            raise Error(f"{moment!r} is not a time such as {examples}") from None
+        nanoseconds = int(fraction[1].ljust(3, "0")) if fraction else 0  # which `datetime` drops
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1) * 1000 + nanoseconds
+
+
+def to_span(start: Moment | None, end: Moment | None) -> range:
+    """The nanoseconds from `start` up to `end`. Either may be left open."""
+    first, last = (
+        bound if moment is None else to_nanoseconds(moment) for moment, bound in ((start, 0), (end, END_OF_TIME))
+    )
+    if last < first:
+        raise Error(f"the end, {end}, is before the start, {start}")
+    return range(*(min(max(ts, 0), END_OF_TIME) for ts in (first, last)))

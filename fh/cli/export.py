@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from fh.cli.common import progress_bar
-from fh.units import to_nanoseconds
+from fh.units import to_span
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +33,7 @@ def export(
     from fh.tape.export.table import export as write_table  # needs pyarrow
     from fh.tape.recording.files import find_parts
 
-    first, last = (to_nanoseconds(start) if start else 0), (to_nanoseconds(end) if end else 2**63 - 1)
-    times = range(*(min(max(ts, 0), 2**63 - 1) for ts in (first, last)))
+    times = to_span(start, end)
     parts = find_parts(recording, feed)
     with progress_bar("exporting", lambda: sum(part.progress for part in parts) / len(parts)) as tick:
         rows = write_table(parts, what, output, symbol or [], times, tick)
