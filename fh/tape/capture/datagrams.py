@@ -1,11 +1,15 @@
 """IPv4 UDP datagrams from captured frames. Other traffic is passed over."""
 
+import itertools
 import logging
 import socket
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from fh.errors import Error
 from fh.tape.capture.frames import Frame, read_frames
@@ -97,3 +101,26 @@ class _Fragments:
         if len(self._unfinished) > MAX_UNFINISHED:
             del self._unfinished[next(iter(self._unfinished))]
         return b""
+
+
+ROW = np.dtype([("ts", "i8"), ("destination", "u8"), ("offset", "i8"), ("size", "i8")])  # the address << 16 | the port
+
+
+class Batch(NamedTuple):
+    data: np.ndarray  # bytes
+    rows: np.ndarray  # a ROW for each datagram's payload, in the order of time
+
+
+def destination_text(destination: int) -> str:
+    return f"{IPv4Address(destination >> 16)}:{destination & 0xFFFF}"
+
+
+def read_batches(paths: Sequence[Path], on_progress: Callable[[float], object] | None = None) -> Iterator[Batch]:
+    datagrams = itertools.chain.from_iterable(read_datagrams(path, on_progress) for path in paths)
+    while some := list(itertools.islice(datagrams, 4096)):
+        rows, offset = [], 0
+        for ts, destination, payload in some:
+            host, _, port = destination.partition(":")
+            rows.append((ts, int.from_bytes(socket.inet_aton(host)) << 16 | int(port), offset, len(payload)))
+            offset += len(payload)
+        yield Batch(np.frombuffer(b"".join(each.payload for each in some), np.uint8), np.array(rows, ROW))
