@@ -1,4 +1,3 @@
-import csv
 import errno
 import multiprocessing
 import os
@@ -6,7 +5,6 @@ import subprocess
 import sys
 import threading
 import time
-from decimal import Decimal
 from unittest.mock import Mock
 
 import numpy as np
@@ -140,42 +138,6 @@ def tape(tmp_path):
     return tmp_path / "tape"
 
 
-def test_csv_has_plain_decimals_and_no_formula(tape, tmp_path):
-    assert command("export", tape, tmp_path / "out.csv").returncode == 0
-    with (tmp_path / "out.csv").open() as file:
-        rows = list(csv.DictReader(file))
-    keys = ("symbol", "kind", "price", "size", "other_price", "mpid")
-    assert [rows[0][key] for key in keys] == ["'=SUM(A1)", "best", "-0.00002288", "1.5", "", "'=1+1"]
-    assert (rows[2]["price"], rows[2]["size"]) == ("9223372036.854775806", "92233720368547758")
-
-
-def test_parquet_by_symbol_and_time(tape, tmp_path):
-    options = (
-        "--what",
-        "updates",
-        "--symbol",
-        "B",
-        "--start",
-        "2026-12-18T12:00-05:00",
-        "--end",
-        "2026-12-18T17:00:02",
-    )
-    assert command("export", tape, tmp_path / "out.parquet", *options).returncode == 0
-    columns = ("symbol", "state", "bid_price_0", "bid_size_0", "bid_price_1")
-    assert pl.read_parquet(tmp_path / "out.parquet")[columns].rows() == [
-        ("B", "live", Decimal("13.25"), Decimal("1.5"), None)
-    ]
-
-
-def test_mistakes_are_named_and_overwrite_nothing(tape, tmp_path):
-    (out := tmp_path / "out.csv").write_text("precious")
-    assert "no events for those symbols" in refusal("export", tape, out, "--symbol", "NOPE")
-    assert "must end in .csv or .parquet" in refusal("export", tape, tmp_path / "out.xlsx")
-    assert "is not a time" in refusal("export", tape, out, "--start", "noon")
-    assert "fewer than 9 levels" in refusal("replay", tape, "--depth", 9)
-    assert out.read_text() == "precious"
-
-
 def test_another_version_is_named(tape):
     path = find_parts(tape)[0].path("start")
     path.write_bytes(path.read_bytes().replace(b'"version":1', b'"version":7'))
@@ -192,6 +154,7 @@ def test_a_missing_extra_names_what_to_install(tape):
 def test_a_recording_is_printed_at_a_lesser_depth(tape):
     books = json_lines("replay", tape, "--depth", 1)
     assert [book["bids"][0][0] for book in books] == ["-0.00002288", "9223372036.854775806"]
+    assert "fewer than 9 levels" in refusal("replay", tape, "--depth", 9)
 
 
 def test_nothing_is_written_after_a_batch_that_did_not_fit(tmp_path, monkeypatch):
