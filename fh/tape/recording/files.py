@@ -9,7 +9,7 @@ import io
 import logging
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +20,12 @@ from fh.enums import GapOrigin, Kind
 from fh.errors import Error
 from fh.extras import require
 from fh.records import EVENT, NO_INSTRUMENT, NO_PRICE, image_dtype
+from fh.tape.recording.names import find_stems, part_path
 
 log = logging.getLogger(__name__)
 pa = require("pyarrow", "arrow")
 
 VERSION = 1
-SUFFIX = ".arrows"
 STATUS_PREFIX = "status_"
 END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
@@ -40,6 +40,17 @@ class Facts(msgspec.Struct, frozen=True):
     max_instruments: int
     follows: str  # the part that ended where this one begins, if any
     continues: bool  # and that one has no hole
+    # The rest are the segment's facts. The first release did not record them.
+    holds: str = ""
+    priority: str = ""
+    trade_side: str = ""
+    max_orders: int = 0
+    max_levels: int = 0
+
+    @property
+    def has_orders(self) -> bool:
+        """Whether the part has a file of them."""
+        return self.holds in ("orders", "levels")
 
 
 def hole(dtype: np.dtype[Any], ts: int, lost: int) -> np.ndarray:
@@ -156,13 +167,18 @@ class Part:
     facts: Facts
     progress: float = 0.0  # through the file that is being read
     is_damaged: bool = False  # as far as it has been read
+    _cut: set[str] = field(default_factory=set)
 
     def dtype(self, stream: str) -> np.dtype[Any]:
-        return EVENT if stream == "events" else image_dtype(self.facts.depth)
+        return EVENT if stream in ("events", "orders") else image_dtype(self.facts.depth)
 
     def leads_to(self, later: "Part") -> bool:
         """Whether nothing is missing between the two. Ask once this one has been read."""
         return later.facts.follows == self.stem.name and not self.is_damaged
+
+    def is_cut(self, stream: str) -> bool:
+        """Whether the file lacks its end. Ask once it has been read."""
+        return stream in self._cut
 
     def path(self, stream: str) -> Path:
         return part_path(self.stem, stream)
@@ -173,37 +189,38 @@ class Part:
             with pa.OSFile(str(self.path(stream))) as file:
                 for batch in pa.ipc.open_stream(file):
                     batch.validate(full=True)
-                    if stream != "start":
+                    if stream in ("events", "updates"):
                         self.progress = file.tell() / file.size()
                     if len(batch):
                         yield batch
                 file.seek(-len(END_OF_STREAM), os.SEEK_END)
-                self.is_damaged |= file.read() != END_OF_STREAM
+                if file.read() != END_OF_STREAM:
+                    raise OSError("it has no end mark")
         except (pa.ArrowException, OSError) as error:
             self.is_damaged = True
+            self._cut.add(stream)
             log.warning("%s is cut off or damaged, and is read only up to there: %s", self.path(stream), error)
 
 
-def part_path(stem: Path, stream: str) -> Path:
-    return stem.with_name(f"{stem.name}.{stream}{SUFFIX}")
+def find_feeds(path: Path) -> dict[str, list[Part]]:
+    """Each feed's parts in order, from a recording's folder, a feed's, or any file of one part."""
+    feeds: dict[str, list[Part]] = {}
+    for start in (part_path(stem, "start") for stem in find_stems(path)):
+        if start.exists() and start.stat().st_size:
+            part = _open(start)
+            feeds.setdefault(part.facts.feed, []).append(part)
+    if not feeds:
+        raise Error(f"there is no recording at {path}")
+    return dict(sorted(feeds.items()))
 
 
 def find_parts(path: Path, feed: str | None = None) -> list[Part]:
-    """One feed's parts in order, from a recording's folder, a feed's, or any file of one part."""
-    if path.is_dir():
-        starts = sorted(
-            [*path.glob(f"*.start{SUFFIX}"), *path.glob(f"*/*.start{SUFFIX}")], key=lambda start: start.name
-        )
-    else:
-        starts = [part_path(path.with_suffix("").with_suffix(""), "start")]
-    parts = [_open(start) for start in starts if start.exists() and start.stat().st_size]
-    feeds = sorted({part.facts.feed for part in parts})
-    if not feeds:
-        raise Error(f"there is no recording at {path}")
+    """One feed's, which need not be named if there is no other."""
+    feeds = find_feeds(path)
     if feed not in feeds and (feed or len(feeds) > 1):
         fix = f"it has no feed {feed}" if feed else "say which feed"
         raise Error(f"{path} holds {', '.join(feeds)}: {fix}")
-    return [part for part in parts if feed in (None, part.facts.feed)]
+    return feeds[feed or next(iter(feeds))]
 
 
 def _open(start: Path) -> Part:
