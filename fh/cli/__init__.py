@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from fh.cli import catalog, decode, demo, export, inspect, monitor, record, replay, rithmic, run, sim, top
+from fh.cli import catalog, decode, demo, export, inspect, monitor, record, recordings, replay, rithmic, run, sim, top
 from fh.errors import ConfigError, Error
 from fh.process import logs
 from fh.units import printable
@@ -37,6 +37,7 @@ COMMANDS = (
     monitor.metrics,
     catalog.catalog,
     record.record,
+    recordings.recordings,
     export.export,
     replay.replay,
     decode.decode,

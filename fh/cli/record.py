@@ -1,6 +1,7 @@
 """`fh record`."""
 
 import logging
+import math
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Annotated
 import typer
 
 from fh.cli.common import InstanceName, feeds_of
+from fh.errors import Error
 from fh.process.notify import Notifier
 from fh.process.signals import Signals
 from fh.reader.instances import attach
@@ -24,14 +26,24 @@ def record(
     feed: Annotated[list[str] | None, typer.Option(help="Only this feed. May be repeated.")] = None,
     rotate_seconds: Annotated[float, typer.Option(min=0.1, help="Begin new files this often.")] = 3600,
     rotate_mib: Annotated[int, typer.Option(min=1, help="Or when they reach this size.")] = 1024,
+    sync_seconds: Annotated[float | None, typer.Option(help="Sync the files to the disk this often.")] = None,
+    keep_days: Annotated[float | None, typer.Option(help="Delete parts that ended longer ago than this.")] = None,
+    keep_gib: Annotated[
+        float | None, typer.Option(help="Delete a feed's oldest parts while it has more than this.")
+    ] = None,
 ) -> None:
     """Record events and book updates to Arrow files, until SIGTERM or SIGINT."""
     from fh.tape.recording.recorder import Recorder  # needs pyarrow
+    from fh.tape.recording.upkeep import Policy
 
+    for option, value in (("--sync-seconds", sync_seconds), ("--keep-days", keep_days), ("--keep-gib", keep_gib)):
+        if value is not None and not value > 0:
+            raise Error(f"{option} must be more than 0, or be left out")
+    policy = Policy(sync_seconds or math.inf, (keep_days or math.inf) * 86_400, (keep_gib or math.inf) * 2**30)
     signals, notifier = Signals(), Notifier()
     with attach(name) as market, ExitStack() as stack:
         recorders = [
-            stack.enter_context(closing(Recorder(each, folder, rotate_seconds, rotate_mib << 20)))
+            stack.enter_context(closing(Recorder(each, folder, rotate_seconds, rotate_mib << 20, policy)))
             for each in feeds_of(market, feed)
         ]
         log.info("recording to %s", folder)

@@ -1,11 +1,11 @@
 """The files of a recording.
 
-A feed's folder holds parts. A part is three Arrow IPC streams, `<time>.start.arrows`, `.events.arrows` and
-`.updates.arrows`, and can be used alone. A stream needs no footer, so a file is readable up to any cut.
+A feed's folder holds parts. A part is up to four Arrow IPC streams, `<time>.start.arrows`, `.orders.arrows`,
+`.events.arrows` and `.updates.arrows`, and can be used alone. A stream needs no footer, so a file is readable up to
+any cut.
 """
 
 import fcntl
-import io
 import logging
 import os
 from collections.abc import Iterator
@@ -20,14 +20,15 @@ from fh.enums import GapOrigin, Kind
 from fh.errors import Error
 from fh.extras import require
 from fh.records import EVENT, NO_INSTRUMENT, NO_PRICE, image_dtype
-from fh.tape.recording.names import find_stems, part_path
+from fh.tape.recording.names import files_of, find_stems, part_path, time_of
+from fh.tape.recording.streams import UNREADABLE, StreamReader
+from fh.units import to_nanoseconds
 
 log = logging.getLogger(__name__)
 pa = require("pyarrow", "arrow")
 
 VERSION = 1
 STATUS_PREFIX = "status_"
-END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
 class Facts(msgspec.Struct, frozen=True):
@@ -118,55 +119,13 @@ def claim(folder: Path) -> int:
     return fd
 
 
-class StreamWriter:
-    """Appends whole batches. If one cannot be written, the file is cut back to the one before, and ends there."""
-
-    def __init__(self, path: Path, facts: Facts, columns: dict[str, Any]) -> None:
-        self.path = path
-        self.size = 0
-        self._pending = io.BytesIO()
-        schema = pa.record_batch(columns).schema.with_metadata({"fh": msgspec.json.encode(facts)})
-        options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-        self._encoder = pa.ipc.new_stream(self._pending, schema, options=options)
-        try:
-            self._file = path.open("xb", buffering=0)
-        except OSError as error:
-            raise Error(f"cannot create {path}: {error.strerror}") from None
-        self.write(columns)
-
-    def write(self, columns: dict[str, Any]) -> None:
-        self._encoder.write_batch(pa.record_batch(columns))
-        data = self._pending.getvalue()
-        self._pending.seek(0)
-        self._pending.truncate()
-        self._append(data)
-
-    def close(self) -> None:
-        self._append(END_OF_STREAM)
-        self._file.close()
-
-    def _append(self, data: bytes) -> None:
-        if self._file.closed:
-            return
-        try:
-            written = 0
-            while written < len(data):
-                written += os.pwrite(self._file.fileno(), data[written:], self.size + written)
-        except OSError as error:
-            self._file.truncate(self.size)
-            self._file.close()
-            if not self.size:
-                self.path.unlink()
-            raise Error(f"cannot write {self.path}: {error.strerror}; what was recorded so far is intact") from None
-        self.size += len(data)
-
-
 @dataclass
 class Part:
     stem: Path
     facts: Facts
     progress: float = 0.0  # through the file that is being read
     is_damaged: bool = False  # as far as it has been read
+    damage: dict[str, str] = field(default_factory=dict)  # what is wrong, by stream
     _cut: set[str] = field(default_factory=set)
 
     def dtype(self, stream: str) -> np.dtype[Any]:
@@ -184,34 +143,97 @@ class Part:
         return part_path(self.stem, stream)
 
     def batches(self, stream: str) -> Iterator[Any]:
-        """A file that is cut off gives its whole batches, and a warning."""
+        """The whole batches, with a warning if that is not all.
+
+        Among events and updates, a hole stands for what is damaged. The other two files are cut off at their damage.
+        """
+        if stream == "orders" and not self.facts.has_orders:
+            return
         try:
-            with pa.OSFile(str(self.path(stream))) as file:
-                for batch in pa.ipc.open_stream(file):
-                    batch.validate(full=True)
-                    if stream in ("events", "updates"):
-                        self.progress = file.tell() / file.size()
-                    if len(batch):
-                        yield batch
-                file.seek(-len(END_OF_STREAM), os.SEEK_END)
-                if file.read() != END_OF_STREAM:
-                    raise OSError("it has no end mark")
-        except (pa.ArrowException, OSError) as error:
-            self.is_damaged = True
+            with self.path(stream).open("rb") as file:
+                reader = StreamReader(file)
+                read = self._with_holes if stream in ("events", "updates") else self._up_to_damage
+                yield from read(reader, stream)
+        except FileNotFoundError:
+            self._report(stream, "is missing", is_cut=True)
+        except UNREADABLE as error:
+            self._report(stream, f"is cut off or damaged, and is read only up to there: {error}", is_cut=True)
+        else:
+            if reader.has_end:
+                return
+            if not reader.is_being_written:
+                self._report(stream, "is cut off, and is read only up to there", is_cut=True)
+            elif stream in ("start", "orders"):
+                self._cut.add(stream)  # no damage, but half a snapshot is no snapshot
+
+    def _up_to_damage(self, reader: StreamReader, stream: str) -> Iterator[Any]:
+        for batch in reader.batches():
+            if batch is None:
+                self._report(stream, "is damaged, and is read only up to there", is_cut=True)
+                return
+            if len(batch):
+                yield batch
+
+    def _with_holes(self, reader: StreamReader, stream: str) -> Iterator[Any]:
+        """A hole has the time of the record before it or, if there is none, of the one after."""
+
+        def hole_at(ts: int) -> Any:
+            return pa.record_batch(hole_columns(self.dtype(stream), ts, -1))
+
+        last_ts, is_hole_due = None, False
+        for batch in reader.batches(hole_at(0).schema):
+            self.progress = min(reader.position / reader.size, 1)
+            if batch is None:
+                self._report(stream, "is damaged, and a hole stands for what is lost")
+                is_hole_due = True
+            elif len(batch):
+                times = batch["ts_publish"]
+                if is_hole_due:
+                    yield hole_at(times[0].as_py() if last_ts is None else last_ts)
+                last_ts, is_hole_due = times[-1].as_py(), False
+                yield batch
+        if is_hole_due:
+            yield hole_at(to_nanoseconds(time_of(self.stem.name) or 0) if last_ts is None else last_ts)
+
+    def _report(self, stream: str, what: str, *, is_cut: bool = False) -> None:
+        self.is_damaged = True
+        if is_cut:
             self._cut.add(stream)
-            log.warning("%s is cut off or damaged, and is read only up to there: %s", self.path(stream), error)
+        if stream not in self.damage:
+            self.damage[stream] = what
+            log.warning("%s %s", self.path(stream), what)
 
 
 def find_feeds(path: Path) -> dict[str, list[Part]]:
     """Each feed's parts in order, from a recording's folder, a feed's, or any file of one part."""
     feeds: dict[str, list[Part]] = {}
-    for start in (part_path(stem, "start") for stem in find_stems(path)):
-        if start.exists() and start.stat().st_size:
-            part = _open(start)
-            feeds.setdefault(part.facts.feed, []).append(part)
+    unreadable = []
+    for stem in find_stems(path):
+        files = files_of(stem)
+        if facts := next(filter(None, map(read_facts, files)), None):
+            feeds.setdefault(facts.feed, []).append(Part(stem, facts))
+        elif files:
+            unreadable.append(files[0])
     if not feeds:
-        raise Error(f"there is no recording at {path}")
-    return dict(sorted(feeds.items()))
+        raise Error(
+            f"{unreadable[0]} is not a recording, or is damaged" if unreadable else f"there is no recording at {path}"
+        )
+    for file in unreadable:
+        log.warning("%s is not a recording, or is damaged: its part is left out", file)
+    return {feed: _in_order(feeds[feed]) for feed in sorted(feeds)}
+
+
+def _in_order(parts: list[Part]) -> list[Part]:
+    """Each after the one that it follows, and otherwise by name: the first release's names step back with the clock."""
+    names = {part.stem.name for part in parts}
+    successors = {part.facts.follows: part for part in parts}
+    ordered: dict[Path, Part] = {}
+    for first in sorted(parts, key=lambda part: part.facts.follows in names):
+        part: Part | None = first
+        while part and part.stem not in ordered:
+            ordered[part.stem] = part
+            part = successors.get(part.stem.name)
+    return list(ordered.values())
 
 
 def find_parts(path: Path, feed: str | None = None) -> list[Part]:
@@ -223,12 +245,14 @@ def find_parts(path: Path, feed: str | None = None) -> list[Part]:
     return feeds[feed or next(iter(feeds))]
 
 
-def _open(start: Path) -> Part:
+def read_facts(path: Path) -> Facts | None:
+    """None if the file is not a recording's, or they are damaged."""
     try:
-        with pa.OSFile(str(start)) as file:
-            described = (pa.ipc.open_stream(file).schema.metadata or {})[b"fh"]
-        if (version := msgspec.json.decode(described)["version"]) != VERSION:
-            raise Error(f"{start} is a recording of version {version}, and this release reads {VERSION}")
-        return Part(start.with_suffix("").with_suffix(""), msgspec.json.decode(described, type=Facts))
-    except (pa.ArrowException, OSError, KeyError, TypeError, msgspec.MsgspecError):
-        raise Error(f"{start} is not a recording, or is damaged") from None
+        with path.open("rb") as file:
+            reader = StreamReader(file)
+            described = (reader.schema().metadata or {})[b"fh"]
+            if (version := msgspec.json.decode(described)["version"]) != VERSION:
+                raise Error(f"{path} is a recording of version {version}, and this release reads {VERSION}")
+            return msgspec.json.decode(described, type=Facts) if reader.is_schema_intact() else None
+    except (*UNREADABLE, KeyError, TypeError, msgspec.MsgspecError):
+        return None

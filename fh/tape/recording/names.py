@@ -1,9 +1,11 @@
 """How a recording's files are named. This needs no pyarrow."""
 
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 SUFFIX = ".arrows"
 STREAMS = ("start", "orders", "events", "updates")
+TIME_FORMAT = "%Y%m%dT%H%M%S-%fZ"
 
 
 def part_path(stem: Path, stream: str) -> Path:
@@ -12,6 +14,31 @@ def part_path(stem: Path, stream: str) -> Path:
 
 def stem_of(path: Path) -> Path:
     return path.with_suffix("").with_suffix("")
+
+
+def files_of(stem: Path) -> list[Path]:
+    """Those that exist."""
+    return [path for stream in STREAMS if (path := part_path(stem, stream)).exists()]
+
+
+def time_of(name: str) -> datetime | None:
+    """When a part began, if the recorder named it."""
+    try:
+        began = datetime.strptime(name, TIME_FORMAT).replace(tzinfo=UTC)
+    except ValueError:
+        return None
+    return began if began.strftime(TIME_FORMAT) == name else None
+
+
+def name_after(latest: str) -> str:
+    """The time now, unless the clock has stepped back: names only grow."""
+    now, before = datetime.now(UTC), time_of(latest)
+    return (max(now, before + timedelta(microseconds=1)) if before else now).strftime(TIME_FORMAT)
+
+
+def own_stems(folder: Path) -> list[Path]:
+    """Those right in a feed's folder that have a recorder's names, in order."""
+    return [stem for stem in find_stems(folder) if stem.parent == folder and time_of(stem.name)]
 
 
 def find_stems(path: Path) -> list[Path]:

@@ -8,9 +8,7 @@ A million take a second or so to copy, sort and write. A thread does that, while
 """
 
 import logging
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,33 +18,11 @@ from fh.reader.mapping import Mapping
 from fh.reader.restate import as_events
 from fh.reader.snapshot import Snapshot, Snapshotter
 from fh.records import NO_INSTRUMENT
+from fh.tape.recording.worker import Worker
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
 
 FEW_ORDERS = 50_000  # a feed with room for no more than these needs no thread
-
-
-class Worker:
-    """Does one feed's slow jobs, in order."""
-
-    def __init__(self) -> None:
-        self.is_inline = True
-        self._thread = ThreadPoolExecutor(1, "recorder")
-        self._jobs: list[Future[Any]] = []
-
-    def run(self, job: Callable[[], T]) -> Future[T]:
-        if self.is_inline:
-            future: Future[T] = Future()
-            future.set_result(job())
-        else:
-            self._jobs.append(future := self._thread.submit(job))
-        return future
-
-    def check(self, *, wait: bool = False) -> None:
-        """Raises what a job raised."""
-        while self._jobs and (wait or self._jobs[0].done()):
-            self._jobs.pop(0).result()
 
 
 class Opening:

@@ -1,39 +1,34 @@
 """Records one feed, as an ordinary reader."""
 
 import copy
-import logging
 import os
 import time
 from collections.abc import Iterator
-from datetime import UTC, datetime
+from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import numpy as np
 
 from fh.book.status import apply_to_statuses
-from fh.errors import Overrun
-from fh.reader.cursor import Cursor
 from fh.reader.feed import Feed
-from fh.records import EVENT, NO_INSTRUMENT, STATUS
+from fh.records import EVENT, STATUS
 from fh.tape.recording.files import (
     STATUS_PREFIX,
     VERSION,
     Facts,
-    StreamWriter,
     claim,
-    hole_columns,
     pa,
     to_columns,
 )
-from fh.tape.recording.names import part_path
-from fh.tape.recording.opening import FEW_ORDERS, Opening, Worker
+from fh.tape.recording.names import name_after, own_stems, part_path
+from fh.tape.recording.opening import FEW_ORDERS, Opening
+from fh.tape.recording.streams import StreamWriter
+from fh.tape.recording.tape import BATCH, Names, Tape
+from fh.tape.recording.upkeep import Policy, Upkeep
+from fh.tape.recording.worker import Worker
 from ringbuf.ring import MAX_SLACK
 
-log = logging.getLogger(__name__)
-
-BATCH = 8192
 FLUSH_SECONDS = 0.25
 RESTART_PAUSE = 1.0  # between parts that are begun because of an overrun, and between tries for missing orders
 ATTEMPTS = 5  # at a start file, while instruments are being added
@@ -41,88 +36,10 @@ COMMIT_SECONDS = 0.5  # for the writer to finish its batch
 SEGMENT_FACTS = ("source", "depth", "holds", "priority", "trade_side", "max_orders", "max_levels")
 
 
-class _Names:
-    """Adds each record's symbol and size decimals, so that a file needs no other."""
-
-    def __init__(self, feed: Feed) -> None:
-        self._mapping = feed._current()
-        self._rows = feed.instruments()[:0]
-        self._symbols = pa.array([], pa.string())
-
-    def with_records(self, records: np.ndarray) -> dict[str, Any]:
-        return self.columns(records) | to_columns(records) | {"lost": pa.array(np.zeros(len(records), np.int64))}
-
-    def columns(self, records: np.ndarray) -> dict[str, Any]:
-        if self._mapping.count > len(self._rows):
-            new = self._mapping.rows(self._mapping.instruments, len(self._rows))
-            symbols = [symbol.decode(errors="backslashreplace") for symbol in new["symbol"].tolist()]
-            self._rows = np.concatenate([self._rows, new])
-            self._symbols = pa.concat_arrays([self._symbols, pa.array(symbols, pa.string())])
-        numbers = records["instrument"].astype(np.int64)
-        nameless = numbers == NO_INSTRUMENT
-        decimals = np.zeros(len(numbers), np.uint8)
-        decimals[~nameless] = self._rows["size_decimals"][numbers[~nameless]]
-        return {"symbol": self._symbols.take(pa.array(numbers, mask=nameless)), "size_decimals": pa.array(decimals)}
-
-
-class _Tape:
-    """Carries one ring to a file."""
-
-    def __init__(self, cursor: Cursor, names: _Names) -> None:
-        self.cursor = cursor
-        self.file: StreamWriter | None = None
-        self.holes = 0
-        self.recorded = 0
-        self._names = names
-        self._buffer = np.empty(BATCH, cursor.dtype)
-        self._count = 0
-        self._last_ts = time.time_ns()
-
-    def begin(self, path: Path, facts: Facts) -> None:
-        self.file = StreamWriter(path, facts, self._names.with_records(self._buffer[:0]))
-        self.holes = 0
-
-    def pull(self) -> np.ndarray:
-        """Returns the new records."""
-        if self._count == BATCH:
-            self.flush()
-        try:
-            batch = self.cursor.poll(self._buffer[self._count :])
-        except Overrun as overrun:
-            self._mark_hole(overrun.lost)
-            return self._buffer[:0]
-        self._count += len(batch)
-        return batch
-
-    def catch_up(self) -> Iterator[np.ndarray]:
-        """`pull` what the ring holds now."""
-        for _ in range(self.cursor.backlog // BATCH + 2):
-            yield self.pull()
-
-    def flush(self) -> None:
-        records, self._count = self._buffer[: self._count], 0
-        if self.file is not None and len(records):
-            self.file.write(self._names.with_records(records))
-            self.recorded += len(records)
-            self._last_ts = int(records["ts_publish"][-1])
-
-    def close(self) -> None:
-        self.flush()
-        if self.file is not None:
-            self.file.close()
-            self.file = None
-
-    def _mark_hole(self, lost: int) -> None:
-        self.flush()
-        self.holes += 1
-        if self.file is None:
-            return
-        log.warning("%s: the recorder fell behind and lost %d records; the hole is marked", self.file.path, lost)
-        self.file.write(hole_columns(self._buffer.dtype, self._last_ts, lost))
-
-
 class Recorder:
-    def __init__(self, feed: Feed, folder: Path, part_seconds: float, part_bytes: int) -> None:
+    def __init__(
+        self, feed: Feed, folder: Path, part_seconds: float, part_bytes: int, policy: Policy | None = None
+    ) -> None:
         self._feed = feed
         self._folder = folder / feed.name
         self._lock = claim(self._folder)
@@ -130,7 +47,9 @@ class Recorder:
         self._part_bytes = part_bytes
         self._flushed_at = 0.0
         self._earlier = 0
-        self._worker = Worker()
+        self._retry_at = 0.0
+        self._latest_name = max((stem.name for stem in own_stems(self._folder)), default="")
+        self._upkeep = Upkeep(self._folder, feed.name, policy or Policy())
         self._follow(from_start=False)
 
     @property
@@ -146,6 +65,7 @@ class Recorder:
             for tape in (self._events, self._updates):
                 tape.flush()
         self._worker.check()
+        self._upkeep.step(now)
         if not pulled and self._feed._current() is not self._mapping:
             self._end_part()
             self._earlier = self.recorded
@@ -156,7 +76,8 @@ class Recorder:
 
     def close(self) -> None:
         try:
-            self._end_part()
+            with closing(self._upkeep):
+                self._end_part()
         finally:
             os.close(self._lock)
 
@@ -164,7 +85,7 @@ class Recorder:
         for tape in (self._events, self._updates):
             list(tape.catch_up())
             tape.close()
-        self._worker.check(wait=True)
+        self._worker.finish()
 
     def _is_part_due(self, now: float) -> bool:
         age = now - self._began_at
@@ -186,7 +107,8 @@ class Recorder:
             opening.snapshot.result()  # only the first part waits for it
         images, statuses = self._rows_now()
         orders = opening.events_at(self._events.cursor._ring.position, images, statuses) if opening else iter(())
-        self._retry_at = now + RESTART_PAUSE * self._mapping.alive
+        if self._mapping.alive:
+            self._retry_at = now + RESTART_PAUSE
         if orders is not None or not self._stem or self._is_part_due(now):
             self._begin_part(images, statuses, orders)
 
@@ -194,9 +116,9 @@ class Recorder:
         """The cursors stay with this segment: in another, the instrument numbers mean other things."""
         self._mapping = self._feed._current()
         self._fixed = Feed(self._feed.name, self._mapping.segment, follows=False)
-        self._names = _Names(self._fixed)
+        self._names = Names(self._fixed)
         self._events, self._updates = (
-            _Tape(cursor, self._names) for cursor in (self._fixed.events(), self._fixed.updates())
+            Tape(cursor, self._names) for cursor in (self._fixed.events(), self._fixed.updates())
         )
         layout = self._mapping.segment.layout
         self._facts = Facts(
@@ -207,7 +129,7 @@ class Recorder:
             continues=False,
             **{name: layout.facts[name] for name in SEGMENT_FACTS if layout.facts.get(name) is not None},
         )
-        self._worker.is_inline = max(self._facts.max_orders, self._facts.max_levels) <= FEW_ORDERS
+        self._worker = Worker(is_inline=not self._facts.has_orders or layout.regions["resting"].count <= FEW_ORDERS)
         self._opening: Opening | None = None
         self._lacks_orders = False
         self._stem = ""
@@ -250,25 +172,28 @@ class Recorder:
 
     def _begin_part(self, images: np.ndarray, statuses: np.ndarray, orders: Iterator[np.ndarray] | None) -> None:
         is_whole = not (self._events.holes or self._updates.holes or self._lacks_orders)
-        facts = msgspec.structs.replace(self._facts, follows=self._stem, continues=bool(self._stem) and is_whole)
+        facts = msgspec.json.encode(
+            msgspec.structs.replace(self._facts, follows=self._stem, continues=bool(self._stem) and is_whole)
+        )
         for tape in (self._events, self._updates):
             tape.close()
-        self._stem = datetime.now(UTC).strftime("%Y%m%dT%H%M%S-%fZ")
+        self._stem = self._latest_name = name_after(self._latest_name)
         stem = self._folder / self._stem
         listed = {"listed": pa.array(self._fixed.instruments()["listed"][: len(images)].copy())}
         start = self._names.columns(images) | listed | to_columns(images) | to_columns(statuses, STATUS_PREFIX)
         StreamWriter(part_path(stem, "start"), facts, start).close()
-        if facts.has_orders:
+        if self._facts.has_orders:
             file = StreamWriter(part_path(stem, "orders"), facts, self._names.with_records(np.empty(0, EVENT)))
             names = copy.copy(self._names)  # the thread's own
             self._worker.run(lambda: _write_orders(file, names, orders or iter(())))
         self._lacks_orders = orders is None
         self._events.begin(part_path(stem, "events"), facts)
         self._updates.begin(part_path(stem, "updates"), facts)
+        self._upkeep.begin(stem)
         self._began_at = time.monotonic()
 
 
-def _write_orders(file: StreamWriter, names: _Names, orders: Iterator[np.ndarray]) -> None:
+def _write_orders(file: StreamWriter, names: Names, orders: Iterator[np.ndarray]) -> None:
     for events in orders:
         for first in range(0, len(events), BATCH):
             file.write(names.with_records(events[first : first + BATCH]))
