@@ -48,6 +48,8 @@ class Recorder:
         self._flushed_at = 0.0
         self._earlier = 0
         self._retry_at = 0.0
+        self._stem = ""  # of the open part
+        self._opening: Opening | None = None  # of the next, while its snapshot is being taken
         self._latest_name = max((stem.name for stem in own_stems(self._folder)), default="")
         self._upkeep = Upkeep(self._folder, feed.name, policy or Policy())
         self._follow(from_start=False)
@@ -130,7 +132,7 @@ class Recorder:
             **{name: layout.facts[name] for name in SEGMENT_FACTS if layout.facts.get(name) is not None},
         )
         self._worker = Worker(is_inline=not self._facts.has_orders or layout.regions["resting"].count <= FEW_ORDERS)
-        self._opening: Opening | None = None
+        self._opening = None
         self._lacks_orders = False
         self._stem = ""
         if from_start:
