@@ -1,8 +1,10 @@
 import json
+import random
 import subprocess
 from pathlib import Path
 
 from fh.citrius.wire import messages as m
+from fh.tape.capture.decode import decode_capture
 from tests.support.books import read_json_lines, shown
 from tests.support.captures import capture_of, ethernet, ip_packet, pcap, udp
 from tests.support.citrius import DAY, NOON, SOURCE, START, add, describe, trade
@@ -38,6 +40,29 @@ def test_decode_names_every_field(vectors, tmp_path):
     *decoded, last = json_lines("decode", capture)
     assert [(row["name"], row["fields"]) for row in decoded] == [(row["name"], row["fields"]) for row in rows]
     assert last["name"] == "malformed"
+
+
+def test_decode_prints_what_the_layouts_say_of_any_bytes(tmp_path):
+    rng = random.Random(1)
+
+    def message():
+        kind = rng.choice([*m.MESSAGES.values(), m.TOP, m.TOP, m.Message(200, "unknown")])
+        alphabet = rng.choice((range(256), b"\0\0\0\2d", b"AZ \0", b'A"\\\x7f', b"\x88\x80\x08"))
+        body = bytes(rng.choices(alphabet, k=max(0, kind.fields.size + rng.choice((0, 0, 0, 15, 30, 30, -1)))))
+        return m.HEADER.pack(kind.number, 3 + len(body)) + body
+
+    blocks = [block(rng.choice((1, 2**64 - 1)), *(message() for _ in range(rng.randrange(3)))) for _ in range(3000)]
+    blocks += [each[: rng.randrange(len(each))] for each in blocks[:200]]
+    blocks.append(block(1, *[m.HEADER.pack(100, m.DAY_END.size) + b"\xff" * m.DAY_END.fields.size] * 255))
+    capture = capture_of(tmp_path / "c", [(1, block(1, START)), *((1, each) for each in blocks)])
+    expected = [json.dumps(each, default=lambda price: f"{price.normalize():f}") for each in decode_capture(capture)]
+    assert command("decode", capture).stdout.splitlines() == expected
+
+
+def test_decode_merges_several_captures(tmp_path):
+    a, b = (capture_of(tmp_path / f"{n}", [(n, block(1, START)), (n, block(2, add(1)))], NOON + n) for n in (1, 2))
+    decoded = json_lines("decode", b, a)
+    assert [(row["seq"], row["line"][-1]) for row in decoded] == [(1, "1"), (1, "2"), (2, "1"), (2, "2")]
 
 
 def test_a_hole_at_the_end_loses_no_event_and_is_reported(tmp_path):

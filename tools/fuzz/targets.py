@@ -22,8 +22,9 @@ from fh.reader.report import feed_report
 from fh.rithmic.ticker.session import Ticker
 from fh.session.protocol import SessionError
 from fh.sim.citrius.listings import new_listing
-from fh.tape.capture.datagrams import read_datagrams
+from fh.tape.capture.datagrams import read_batches, read_datagrams
 from fh.tape.capture.decode import decode_capture
+from fh.tape.capture.json_lines import JsonLines
 from ringbuf import segment as segments
 from ringbuf.segment import Segment, SegmentError
 from tests.support import captures
@@ -90,21 +91,26 @@ def book_server(rng: random.Random) -> Iterator[None]:
 
 
 def capture_files(rng: random.Random) -> Iterator[None]:
-    block = captures.udp(m.pack_block(SOURCE, 1, 0, [START, describe(), m.TOP.pack()]))
+    block = captures.udp(m.pack_block(SOURCE, 1, 0, [START, describe(), m.TOP.pack(bytes(30), nbbo=0x88)]))
     packets = [
+        bytes(captures.checksummed(block[8:], port=2)),
         captures.ip_packet(block),
         captures.ip_packet(block[:32], fragment=0x2000),
         captures.ip_packet(block[32:], fragment=4),
     ]
     frames = [(10**18, captures.ethernet(packet)) for packet in packets]
     plain = [write(frames, order=order) for write in (captures.pcap, captures.pcapng) for order in "<>"]
-    corpus = plain * 5 + [gzip.compress(plain[0], mtime=0), zstandard.compress(plain[2])]
+    corpus = plain * 5 + [plain[0] + plain[3], gzip.compress(plain[0], mtime=0) * 2, zstandard.compress(plain[2]) * 2]
+    json_lines = JsonLines()
     with os.fdopen(os.memfd_create("capture"), "wb", buffering=0) as file:
         path = Path(f"/proc/self/fd/{file.fileno()}")
         while True:
             file.truncate(os.pwrite(file.fileno(), mutate(rng, rng.choice(corpus)), 0))
             with suppress(fh.Error):
                 list(decode_capture(path) if rng.random() < 0.2 else read_datagrams(path))
+                for batch in read_batches([path]):
+                    assert (batch.rows["offset"] + batch.rows["size"]).max() <= len(batch.data)
+                    json_lines.write(batch, len)
             yield
 
 
