@@ -193,6 +193,12 @@ def test_a_sender_whose_checksums_are_all_wrong_is_kept(read, caplog, senders, b
     assert "offload" in caplog.text
 
 
+def test_right_checksums_pass_at_every_length(read, caplog):
+    payloads = [random.Random(size).randbytes(size) for size in range(40)] + [b"\xff" * 65507]
+    assert [each.payload for each in read(pcap([(TS, ethernet(checksummed(each))) for each in payloads]))] == payloads
+    assert not caplog.text
+
+
 def test_checksums_that_are_absent_or_left_to_the_card_pass_in_silence(read, caplog):
     packets = [checksummed(b"%d" % n) for n in range(3)]
     packets[1][26:28] = bytes(2)

@@ -76,11 +76,11 @@ cdef class Frames:
     cdef readonly bint is_cut
 
     cdef int read(self, Frame* frame) except -1
-    cdef uint32_t u16(self, Bytes at) noexcept
-    cdef uint32_t u32(self, Bytes at) noexcept
+    cdef inline uint32_t u16(self, Bytes at) noexcept
+    cdef inline uint32_t u32(self, Bytes at) noexcept
     cdef int file_header(self) except -1
-    cdef int record(self, Frame* frame) except -1
-    cdef bint is_record(self, Bytes header, int64_t seconds) noexcept
+    cdef inline int record(self, Frame* frame) except -1
+    cdef inline bint is_record(self, Bytes header, int64_t seconds) noexcept
     cdef int block(self, Frame* frame) except -1
     cdef int add_interface(self, Bytes body, int64_t size) except -1
     cdef int64_t time_of(self, Interface* interface, uint64_t ticks) except -2

@@ -1,8 +1,8 @@
 cimport cython
-from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from fh.tape.capture.frames cimport Frame, Frames
-from ringbuf.native cimport Bytes
+from ringbuf.native cimport Bytes, big16, big32, big64
 
 cdef enum:
     IPV4 = 0x0800
@@ -40,8 +40,25 @@ ctypedef struct Flow:
     int64_t steps  # how often the clock had stepped back by then
     int64_t[2] wrong_checksums
 
-cdef uint64_t word_sum(Bytes data, int64_t size) noexcept
-cdef uint64_t folded(uint64_t total) noexcept
+# Folds to the sum of the 16-bit words, as 65,536 counts as 1 in the Internet checksum.
+cdef inline uint64_t word_sum(Bytes data, int64_t size) noexcept nogil:
+    cdef uint64_t total = 0, words
+    while size >= 8:
+        words = big64(data)
+        total += (words >> 32) + <uint32_t>words
+        data += 8
+        size -= 8
+    if size & 4:
+        total += big32(data)
+    if size & 2:
+        total += big16(data + (size & 4))
+    if size & 1:
+        total += data[size - 1] << 8
+    return total
+
+cdef inline uint64_t folded(uint64_t total) noexcept nogil:
+    return (total - 1) % 0xFFFF + 1  # no sum here is 0
+
 cdef int udp_verdict(Bytes ip, Bytes udp, int64_t size) noexcept
 
 @cython.final
@@ -63,10 +80,10 @@ cdef class Packets:
     cdef readonly int64_t corrupt
     cdef readonly int64_t excused
 
-    cdef int64_t ip_offset(self, Frame* frame) noexcept
-    cdef int add_frame(self, Frame* frame) except -1
+    cdef inline int64_t ip_offset(self, Frame* frame) noexcept
+    cdef inline int add_frame(self, Frame* frame) except -1
     cdef int add_fragment(self, Frame* frame, Bytes ip, Bytes body, int64_t size, int of_ip) except -1
-    cdef bint add_datagram(self, Frame* frame, Bytes ip, Bytes udp, int64_t size, int64_t offset, int of_ip) noexcept
-    cdef Flow* flow_of(self, uint64_t key) noexcept
+    cdef inline bint add_datagram(self, Frame* frame, Bytes ip, Bytes udp, int64_t size, int64_t offset, int of_ip) noexcept
+    cdef inline Flow* flow_of(self, uint64_t key) noexcept
     cdef bint is_corrupt(self, Flow* flow, uint64_t mark) noexcept
     cdef list sift(self)

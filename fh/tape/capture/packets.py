@@ -26,6 +26,8 @@ from cython.cimports.fh.tape.capture.packets import (
     WRONG_BITS,
     Flow,
     Row,
+    folded,
+    word_sum,
 )
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint64_t
 from cython.cimports.libc.string import memcpy, memset
@@ -43,24 +45,6 @@ class Run(NamedTuple):
     rows: np.ndarray
     keys: np.ndarray  # times to sort by, which never change the order within a flow
     follows_step: bool = False  # the clock went back just before the first
-
-
-def word_sum(data: Bytes, size: int64_t) -> uint64_t:
-    total: uint64_t = 0
-    at: int64_t = 0
-    while at + 4 <= size:
-        total += big32(data + at)
-        at += 4
-    while at < size:
-        total += data[at] << (0 if at & 1 else 8)
-        at += 1
-    return total
-
-
-def folded(total: uint64_t) -> uint64_t:
-    while total >> 16:
-        total = (total & 0xFFFF) + (total >> 16)
-    return total
 
 
 def udp_verdict(ip: Bytes, udp: Bytes, size: int64_t) -> c_int:
