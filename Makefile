@@ -11,6 +11,7 @@ ORPHANS := $(strip $(foreach so,$(shell find fh ringbuf -name '*.so'),$(if $(wil
 install: .venv/installed
 	$(if $(ORPHANS),rm $(ORPHANS))
 	@$(MAKE) --no-print-directory --silent .venv/built
+	@$(BIN)/python -m compileall -q fh ringbuf  # as pip would, so that no process starts by compiling them
 
 .venv/installed: pyproject.toml
 	@echo "Installing and compiling, which takes a minute or two."
