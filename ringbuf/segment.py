@@ -31,7 +31,11 @@ class Segment:
         self._populate = populate
         self._holds_life = False
         self._origin: Segment | None = None
-        self._bytes = map_file(fd, layout.size, writable=writable, populate=populate)
+        try:
+            self._bytes = map_file(fd, layout.size, writable=writable, populate=populate)
+        except OSError as error:
+            cause = f"cannot map the {layout.size >> 20} MiB of {name or 'a segment'} ({error.strerror})"
+            raise SegmentError(f"{cause}: lower the capacities") from None
         self.header = self._bytes[: HEADER.itemsize].view(HEADER)
 
     @classmethod
