@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from fh.sim import host
 from fh.sim.host import free_address
-from ringbuf import segment as segments
+from ringbuf import files
 from tests.support.citrius import served_tables
 from tests.support.processes import Instance, Simulator, require
 
@@ -37,8 +37,8 @@ def name():
     """An instance name of this test's own. Its segments are removed afterwards."""
     name = f"test-{uuid.uuid4().hex[:8]}"
     yield name
-    for segment in segments.names(f"fh.{name}"):
-        segments.remove(segment)
+    for segment in files.names(f"fh.{name}"):
+        files.unlink(segment)  # even if a writer in this process has yet to be collected
 
 
 @pytest.fixture
