@@ -7,9 +7,12 @@ The writer is never more than `slack` records past the head. So a reader copies,
 knows that its copy is whole if it began within `count - slack` of that head.
 """
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 from cython import cast, pointer
-from cython.cimports.libc.stdint import int64_t, uint8_t, uint64_t
+from cython.cimports.libc.stdint import UINT64_MAX, int64_t, uint8_t, uint64_t
 from cython.cimports.libc.string import memcpy
 from cython.cimports.ringbuf.native import (
     Bytes,
@@ -50,9 +53,21 @@ class Ring:
 class RingWriter(Ring):
     """Carries on from the head, so that readers' positions outlive a writer."""
 
+    if TYPE_CHECKING:
+        on_alarm: Any
+
     def __init__(self, segment: Segment, name: str) -> None:
         super().__init__(segment, name)
         self.committed = self.position
+        self.alarm_at = UINT64_MAX if self.on_alarm is None else self.position
+
+    def call_often(self, on_alarm: Callable[[], object]) -> None:
+        """After each quarter of a lap. It is for readers in this process, who cannot read while we write."""
+        self.on_alarm, self.alarm_at = on_alarm, self.position
+
+    def _raise_alarm(self) -> None:
+        self.alarm_at = self.position + self.mask // 4
+        self.on_alarm()
 
     def append(self) -> pointer[uint8_t]:
         """The next slot. Fill it before asking for another."""
@@ -82,6 +97,8 @@ class RingWriter(Ring):
             slot = slot_at(self, self.position)
             for offset in range(0, self.record_bytes + 64, 64):
                 prefetch(slot + offset)
+            if self.position >= self.alarm_at:
+                self._raise_alarm()
 
     def write(self, records: np.ndarray) -> None:
         records = np.ascontiguousarray(records, self.dtype)
