@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. So is `fh.jit`, which needs numba. Submodules are private.
 """
 
+from collections.abc import Sequence
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -45,7 +46,7 @@ from fh.reader.prices import to_float
 from fh.reader.records import Event, Trade, Update
 from fh.reader.stream import Stream
 from fh.records import NO_INSTRUMENT, NO_PRICE
-from fh.units import to_decimal
+from fh.units import Moment, to_decimal, to_span
 
 if TYPE_CHECKING:
     from fh.reader import jit as jit
@@ -104,18 +105,21 @@ __all__ = [
 
 
 def replay(
-    source: str | PathLike[str],
+    source: str | PathLike[str] | Sequence[str | PathLike[str]],
     *,
     config: str | PathLike[str] | None = None,
     feed: str | None = None,
     depth: int | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
 ) -> "Replay":
-    """Like `attach`, but plays a capture or a recording in this process, as fast as its cursors are polled."""
+    """Like `attach`, but plays a recording or some captures in this process, as fast as they are read."""
     # Imported here, so that a live strategy loads no venue code.
     from fh.tape.replay.market import Replay
-    from fh.tape.replay.sources import open_source
+    from fh.tape.replay.sources import open_sources
 
-    return Replay(open_source(Path(source), Path(config) if config else None, feed, depth))
+    paths, span = [source] if isinstance(source, str | PathLike) else source, to_span(start, end)
+    return Replay(open_sources(list(map(Path, paths)), Path(config) if config else None, feed, depth, span), span)
 
 
 def __getattr__(name: str) -> object:

@@ -13,6 +13,7 @@ FORMAT_VERSION = 1
 MAX_CHANNELS = 256
 ADDED_REGIONS = ("reasons", "reason_counts", "start_failure")  # which a writer of the first release lacks
 MIN_NEAR_LEVELS = 64
+ORDERS_UNKNOWN = 2**64 - 1  # in `cleared_at`: a replay has the book's image, and has lost track of what rests in it
 PREFIX = "fh."
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 NAME_RULE = "a name is 1 to 64 letters, digits, _ and -, and starts with a letter or digit"

@@ -43,7 +43,8 @@ def to_nanoseconds(moment: Moment) -> int:
     nanoseconds = getattr(moment, "nanosecond", 0)  # a pandas Timestamp has these
     if not isinstance(moment, datetime):
         try:
-            moment, fraction = datetime.fromisoformat(moment), re.search(r"[.,]\d{6}(\d{1,3})", moment)
+            fraction = re.search(r"[.,]\d{6}(\d{1,3})", moment)
+            moment = datetime.fromisoformat(moment)
         except (TypeError, ValueError):
             examples = "2026-12-18, 2026-12-18T14:30 or 2026-12-18T09:30-05:00"
             raise Error(f"{moment!r} is not a time such as {examples}") from None

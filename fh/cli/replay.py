@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
+from statistics import fmean
 from typing import Annotated
 
 import numpy as np
@@ -13,13 +14,18 @@ from fh.cli.common import print_json, progress_bar
 from fh.config.settings import MAX_DEPTH
 from fh.enums import State
 from fh.errors import Error
+from fh.reader.cursor import Cursor
+from fh.reader.feed import Feed
 from fh.reader.report import alarms, feed_report
 from fh.reader.views import book_view, event_view, image_view
 from fh.tape.replay.market import Replay
 from fh.tape.replay.publish import publish
-from fh.tape.replay.sources import Source, open_source
+from fh.tape.replay.sources import open_sources
+from fh.units import to_span
 
 log = logging.getLogger(__name__)
+
+EVENTS_AT_ONCE = 4096
 
 
 class Output(StrEnum):
@@ -29,10 +35,12 @@ class Output(StrEnum):
 
 
 def replay(
-    path: Annotated[Path, typer.Argument(metavar="SOURCE", help="A Citrius capture, or a recording.")],
+    paths: Annotated[list[Path], typer.Argument(metavar="SOURCE...", help="A recording, or Citrius captures.")],
     config: Annotated[Path | None, typer.Option(help="Take a capture's lines and settings from this config.")] = None,
-    feed: Annotated[str | None, typer.Option(help="Which feed of the config or recording; else its name.")] = None,
+    feed: Annotated[str | None, typer.Option(help="Only this feed; or a name for a bare capture's.")] = None,
     depth: Annotated[int | None, typer.Option(min=1, max=MAX_DEPTH, help="Levels on each side.")] = None,
+    start: Annotated[str | None, typer.Option(help="From this time, in ISO 8601; UTC unless it says.")] = None,
+    end: Annotated[str | None, typer.Option(help="Up to, and not including, this one.")] = None,
     output: Annotated[
         Output | None, typer.Option("--print", help="The final books (the default), or every update or event.")
     ] = None,
@@ -45,41 +53,52 @@ def replay(
     """Run a capture through the live code, or play a recording. Prints JSON lines, losing none."""
     if name and output:
         raise Error("--print and --publish do not go together: read a published replay with `fh book`")
-    source = open_source(path, config, feed, depth)
+    span, output = to_span(start, end), output or Output.BOOKS
+    sources = open_sources(paths, config, feed, depth, span)
     with progress_bar(
-        "replaying", lambda: source.progress, beside_output=output in (Output.UPDATES, Output.EVENTS)
+        "replaying", lambda: fmean(each.progress for each in sources), beside_output=output != Output.BOOKS
     ) as tick:
         if name:
-            publish(source, name, speed, pause, tick)
+            publish(sources, span, name, speed, pause, tick)
             return
-        market = Replay(source)
-        _play(market, source, output or Output.BOOKS, tick)
-    reader = market[source.feed]
-    for image in reader.books() if output in (None, Output.BOOKS) else ():
-        print_json(book_view(reader, reader.symbol(image["instrument"]), image))
-    for counter, count, meaning in alarms(feed_report(reader)):
-        if count:
-            log.warning("%s (%s: %d)", meaning, counter, count)
+        market = Replay(sources, span, begins=bool(span.start))
+        _play(market, output, tick, has_begun=bool(span.start))
+    for reader in market.values():
+        for image in reader.books() if output is Output.BOOKS else ():
+            print_json(_label(market, reader) | book_view(reader, reader.symbol(image["instrument"]), image))
+        for counter, count, meaning in alarms(feed_report(reader)):
+            if count:
+                log.warning("%s%s (%s: %d)", f"{reader.name}: " * (len(market) > 1), meaning, counter, count)
 
 
-def _play(market: Replay, source: Source, output: Output, tick: Callable[[], object]) -> None:
-    feed = market[source.feed]
-    cursor = None if output is Output.BOOKS else getattr(feed, output)("oldest")
-    begun: set[int] = set()
+def _play(market: Replay, output: Output, tick: Callable[[], object], *, has_begun: bool) -> None:
+    feeds = [] if output is Output.BOOKS else market.values()
+    cursors = [(feed, getattr(feed, output)("now" if has_begun else "oldest")) for feed in feeds]
+    shown: set[tuple[str, int]] = set()
 
-    def print_backlog() -> None:
-        while cursor is not None and cursor.backlog:
+    def print_backlog(feed: Feed, cursor: Cursor) -> None:
+        while cursor.backlog:
             for record in cursor.poll():
                 if output is Output.EVENTS:
-                    print_json(event_view(feed, record))
-                elif record["instrument"] in begun or not _is_live_and_empty(record):  # as every book begins
-                    begun.add(record["instrument"])
-                    print_json(image_view(feed, record))
+                    print_json(_label(market, feed) | event_view(feed, record))
+                elif has_begun or (feed.name, record["instrument"]) in shown or not _is_live_and_empty(record):
+                    shown.add((feed.name, record["instrument"]))  # every book begins live and empty
+                    print_json(_label(market, feed) | image_view(feed, record))
 
-    print_backlog()
-    for _ in market.steps():
+    if not has_begun:
+        market._begin()
+        for feed, cursor in cursors:
+            print_backlog(feed, cursor)
+    is_playing = True
+    while is_playing:
+        is_playing = market._play(1 if len(cursors) > 1 else EVENTS_AT_ONCE)  # feeds are printed in the order of time
         tick()
-        print_backlog()
+        for feed, cursor in cursors:
+            print_backlog(feed, cursor)
+
+
+def _label(market: Replay, feed: Feed) -> dict[str, str]:
+    return {"feed": feed.name} if len(market) > 1 else {}
 
 
 def _is_live_and_empty(image: np.void) -> bool:

@@ -79,7 +79,9 @@ class Latencies:
     def digest(self) -> None:
         events, seen_at = self._batch[: self._count], self._seen_at[: self._count]
         is_fresh = (events["kind"] < Kind.INSTRUMENT) & (events["flags"] & (Flag.SNAPSHOT | Flag.REPLAYED) == 0)
-        times = {stage: events[field][is_fresh] for stage, field in STAGES.items()} | {"reader": seen_at[is_fresh]}
+        times = {stage: events[field][is_fresh] for stage, field in STAGES.items()}
+        if "replayed" not in self._mapping.segment.layout.facts:  # whose records keep their original times
+            times["reader"] = seen_at[is_fresh]
         stamped = [stage for stage, column in times.items() if column.any()]
         for start, end in pairwise(stamped):
             self._add(f"{start}_to_{end}", (times[end] - times[start])[(times[start] != 0) & (times[end] != 0)])

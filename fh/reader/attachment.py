@@ -3,6 +3,7 @@
 import time
 
 from fh.option_names import spellings
+from fh.reader.clock import ReplayClock
 from fh.reader.mapping import Mapping
 from fh.units import printable
 from ringbuf.segment import Segment
@@ -13,8 +14,9 @@ RETRY_SECONDS = 0.005
 class Attachment:
     """What books and cursors need of a Feed, which adds the public methods."""
 
-    def __init__(self, name: str, segment: Segment, *, follows: bool = True) -> None:
+    def __init__(self, name: str, segment: Segment, *, follows: bool = True, clock: ReplayClock | None = None) -> None:
         self.name = name
+        self._clock = clock
         self._follows = follows
         self._looked_at = 0.0
         # Cursors put here the mapping that their last batch came from, since its numbers are the ones to be named.

@@ -1,6 +1,7 @@
 cimport cython
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 
+from fh.reader.clock cimport ReplayClock
 from fh.reader.mapping cimport Mapping
 from ringbuf.ring cimport RingReader
 
@@ -25,6 +26,11 @@ cdef class Cursor:
     cdef bint _told
     cdef bint _may_skip
     cdef list _polled
+    cdef ReplayClock _clock  # None unless it is in a replay
+    cdef uint64_t _empty_at
+    cdef object _unread
+    cdef object __weakref__
 
     cpdef object poll(self, object out=*)
+    cdef object _read(self, object out)
     cdef void _pause(self, int64_t began, int64_t until) noexcept nogil

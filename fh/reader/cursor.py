@@ -1,9 +1,11 @@
 """A reader's place in one of a feed's two rings."""
 
 import time
+from collections import deque
+from typing import Any
 
 import numpy as np
-from cython import NULL, address, bint, declare, nogil
+from cython import NULL, address, bint, cast, declare, nogil
 from cython.cimports.cpython.exc import PyErr_CheckSignals
 from cython.cimports.fh.constants import DEAD_NS
 from cython.cimports.fh.reader.arrays import data_of, head_of, import_array, new_array, room_in
@@ -36,9 +38,14 @@ class Cursor:
         self._name = name
         self._told = False
         self._view_length = 0
-        self._notices: np.ndarray | None = None
+        self._notices: deque[np.ndarray] | None = None
         self._enter(feed._current())
         self._polled = feed._polled
+        self._clock: Any = feed._clock
+        self._empty_at = 0
+        self._unread: deque[np.ndarray] | None = None
+        if self._clock is not None:
+            self._clock.watch(self)
         if start == "oldest":
             self._ring.rewind()
         self._may_skip = start == "oldest" and self._ring.position > 0
@@ -46,16 +53,28 @@ class Cursor:
     @property
     def backlog(self) -> int:
         """How many records the writer is ahead of this cursor."""
-        return self._ring.available()
+        return self._ring.available() + sum(map(len, self._unread or ()))
 
     def poll(self, out: np.ndarray | None = None) -> np.ndarray:
         """The records since the last call, perhaps none. With `out`, as many as fit, in a view of it.
 
         Raises Overrun if the writer has lapped the cursor; the next call carries on.
         """
+        batch = self._read(out)
+        if self._clock is not None:
+            if batch is self._empty and self._clock.on_empty_poll(address(self._empty_at)):
+                batch = self._read(out)
+            self._clock.moment += batch is not self._empty
+        return batch
+
+    def _read(self, out: np.ndarray | None) -> np.ndarray:
         if out is not self._out:
             self._use(out)
         room: int64_t = self._room
+        if self._unread is not None:
+            batch = self._hand_out(self._unread, out, room)
+            self._unread = self._unread or None
+            return batch
         count: int64_t = self._ring.available()
         if count == 0 or self._told or self._mapping.closed:
             if not self._told and is_beating(self._mapping.heartbeat):
@@ -69,7 +88,7 @@ class Cursor:
         count = self._ring.copy(data_of(batch), count)
         if count < 0:
             if self._may_skip:  # what was oldest when the cursor was made has gone since
-                return self.poll(out)
+                return self._read(out)
             raise Overrun(-count)
         self._may_skip = False
         self._polled[0] = self._mapping
@@ -81,6 +100,8 @@ class Cursor:
 
     def wait(self, timeout: float | None = None, out: np.ndarray | None = None) -> np.ndarray:
         """`poll`, but waits up to `timeout` seconds for a record. It spins for 200 µs, then naps 50 µs at a time."""
+        if self._clock is not None:
+            return self._wait_in_replay(timeout, out)
         began = clock_ns(CLOCK_MONOTONIC)
         deadline: int64_t = INT64_MAX if timeout is None or timeout > 1e9 else began + round(timeout * 1e9)
         while True:
@@ -93,6 +114,34 @@ class Cursor:
             with nogil:
                 self._pause(began, min(deadline, now + SIGNAL_CHECK_NS))
             PyErr_CheckSignals()
+
+    def _wait_in_replay(self, timeout: float | None, out: np.ndarray | None) -> np.ndarray:
+        if timeout is not None and timeout <= 0:
+            return self.poll(out)
+        deadline: int64_t = self._clock.deadline(timeout)
+        while (batch := self._read(out)) is self._empty and self._clock.advance(deadline):
+            pass
+        self._clock.moment += 1
+        return batch
+
+    def _keep_unread(self) -> None:
+        """A replay must lose nothing, so what a neglected cursor has not read moves from the ring to memory."""
+        count: int64_t = self._ring.available()
+        if count > cast(int64_t, self._ring.kept // 2):
+            batch = new_array(self.dtype, count)
+            self._ring.copy(data_of(batch), count)
+            self._unread = self._unread or deque()
+            self._unread.append(batch)
+
+    def _hand_out(self, batches: deque[np.ndarray], out: np.ndarray | None, room: int) -> np.ndarray:
+        self._polled[0] = self._mapping
+        batch, rest = batches[0][:room], batches.popleft()[room:]
+        if len(rest):
+            batches.appendleft(rest)
+        if out is None:
+            return batch
+        out[: len(batch)] = batch
+        return out[: len(batch)]
 
     def _pause(self, began: int64_t, until: int64_t) -> None:
         nap = declare(timespec)
@@ -117,7 +166,7 @@ class Cursor:
     def _seek(self, position: int, is_told: bint) -> None:
         """Go on from elsewhere. If `is_told`, the reader knows already that the writer is absent."""
         self._ring.rewind(position)
-        self._told, self._notices = is_told, None
+        self._told, self._notices, self._unread = is_told, None, None
 
     def _enter(self, mapping: Mapping) -> None:
         self._mapping = mapping
@@ -133,19 +182,15 @@ class Cursor:
         if not self._told:
             self._notices, self._told = self._stale_records(), True
         if self._notices is not None:
-            self._polled[0] = self._mapping
-            batch, rest = self._notices[:room], self._notices[room:]
-            self._notices = rest if len(rest) else None
-            if out is not None:
-                out[: len(batch)] = batch
-                batch = out[: len(batch)]
+            batch = self._hand_out(self._notices, out, room)
+            self._notices = self._notices or None
             return batch
         if mapping is not self._mapping:
             self._enter(mapping)
             self._ring.rewind(0)
             self._polled[0] = None
             if out is None or out.dtype == self.dtype:
-                return self.poll(out)
+                return self._read(out)
         elif self._mapping.alive:
             self._told = False
         return self._empty
@@ -166,24 +211,21 @@ class Cursor:
             states = batch["kind"] == Kind.STATE
             batch["code"][states], batch["properties"][states] = State.STALE, reasons.of_absent_writer(self._mapping)
 
-    def _stale_records(self) -> np.ndarray | None:
+    def _stale_records(self) -> deque[np.ndarray] | None:
         if self._mapping.segment.header["heartbeat"][0] == 0:
             return None  # a writer that stops cleanly has said so itself
         images = self._mapping.rows(self._mapping.images)
         images["state"] = State.STALE
         images["ts_publish"] = time.time_ns()
         if self._name == "updates" or not len(images):
-            return images if len(images) else None
+            return deque([images]) if len(images) else None
         events = np.zeros(len(images), self.dtype)
-        events["kind"], events["code"], events["properties"] = (
-            Kind.STATE,
-            State.STALE,
-            reasons.of_absent_writer(self._mapping),
-        )
+        events["kind"], events["code"] = Kind.STATE, State.STALE
+        events["properties"] = reasons.of_absent_writer(self._mapping)
         events["price"] = events["other_price"] = NO_PRICE
         for field in ("instrument", "seq", "ts_publish"):
             events[field] = images[field]
-        return events
+        return deque([events])
 
 
 def _differs_in_depth(out: object, dtype: np.dtype) -> bool:

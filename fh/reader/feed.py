@@ -8,9 +8,11 @@ from typing import Literal
 import numpy as np
 
 from fh.enums import State
+from fh.errors import ReplayEnded
 from fh.reader.attachment import RETRY_SECONDS, Attachment
 from fh.reader.book import Book
 from fh.reader.chain import Chains
+from fh.reader.clock import ReplayClock
 from fh.reader.cursor import Cursor
 from fh.units import printable
 
@@ -25,6 +27,9 @@ class Feed(Attachment):
     def book(self, symbol: str | bytes, timeout: float | None = None) -> Book:
         """Raises KeyError for an unknown symbol, after waiting up to `timeout` seconds for it to appear."""
         symbol, deadline = printable(symbol), time.monotonic() + (timeout or 0)
+        if self._clock is not None:
+            self._play_until_listed(symbol, self._clock, timeout)
+            deadline = 0
         while True:
             with suppress(KeyError):
                 return Book(self, symbol)
@@ -79,6 +84,12 @@ class Feed(Attachment):
     def __contains__(self, symbol: str | bytes) -> bool:
         self._current()
         return self._number(printable(symbol)) is not None
+
+    def _play_until_listed(self, symbol: str, clock: ReplayClock, timeout: float | None) -> None:
+        deadline = clock.deadline(timeout or 0)
+        with suppress(ReplayEnded):
+            while timeout is not None and symbol not in self and clock.advance(deadline):
+                pass
 
     def __repr__(self) -> str:
         return f"<Feed {self.name}>"

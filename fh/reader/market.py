@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self
 
 from fh.enums import Kind
+from fh.reader.clock import ReplayClock
 from fh.reader.feed import Feed
 from fh.reader.merged import MergedBook
 from fh.reader.records import Event, Trade, Update
@@ -19,7 +20,7 @@ Wanted = Mapping[str, Symbols] | str | Iterable[str] | None  # symbols by feed, 
 class Market(Mapping[str, Feed]):
     """An instance's feeds, by name. Closing it ends the use of every handle that came from it."""
 
-    _player: Any = None
+    _clock: ReplayClock | None = None
 
     def __init__(self, name: str, feeds: dict[str, Feed]) -> None:
         self.name = name
@@ -42,7 +43,7 @@ class Market(Mapping[str, Feed]):
     @property
     def now(self) -> int:
         """UTC nanoseconds: the wall clock, or in a replay the time that it has reached."""
-        return time.time_ns()
+        return time.time_ns() if self._clock is None else self._clock.now
 
     def updates(self, wanted: Wanted = None, *, snapshot: bool = False, spin: bool = False) -> Stream[Update]:
         """The top of each wanted book as it changes. With `snapshot`, or when it is lapped, first the current ones."""
@@ -79,7 +80,7 @@ class Market(Mapping[str, Feed]):
     def _stream(self, gives: str, wanted: Wanted, kinds: list[Kind] | None, snapshot: bool, spin: bool) -> Stream[Any]:
         chosen = self._select(wanted).items()
         taps = [Tap(self[name], gives, symbols, kinds, snapshot, lambda: self.now) for name, symbols in chosen]
-        return Stream(taps, spin, self._player)
+        return Stream(taps, spin, self._clock)
 
     def _select(self, wanted: Wanted) -> dict[str, list[str] | None]:
         if not isinstance(wanted, Mapping):

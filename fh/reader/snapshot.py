@@ -21,9 +21,9 @@ from cython.cimports.libc.stdint import int64_t, uint64_t
 from cython.cimports.ringbuf.native import Bytes, address_of, fence_acquire, load_acquire
 from cython.cimports.ringbuf.ring import RingReader, slot_at
 
-from fh.enums import Kind
+from fh.enums import Kind, Reason, State
 from fh.errors import Error, Overrun
-from fh.layout import priority_offset
+from fh.layout import ORDERS_UNKNOWN, priority_offset
 from fh.reader import entries as book_entries
 from fh.reader.entries import ENTRY
 from fh.reader.reasons import REASON_BITS
@@ -46,9 +46,7 @@ class Snapshotter:
     def __init__(self, mapping: Mapping, feed: str) -> None:
         segment = mapping.segment
         if "holds" not in segment.layout.facts:
-            raise Error(
-                f"{feed} has no book beyond its images: it is a recording, or its writer is of the first release"
-            )
+            raise Error(f"{feed} has no resting orders or deep levels: the first release wrote or recorded it")
         self.mapping = mapping
         self.holds: str = segment.layout.facts["holds"]
         self.rows_scanned = 0
@@ -104,6 +102,9 @@ class Snapshotter:
         images = mapping.pick(mapping.images, numbers)
         images["state"] = mapping.states(numbers)
         reasons = (mapping.segment.region("reasons")["word"][numbers] & REASON_BITS).astype(np.uint8)
+        if self.holds != "top":
+            is_unknown = mapping.segment.region("cleared_at")["word"][numbers] == ORDERS_UNKNOWN
+            images["state"][is_unknown], reasons[is_unknown] = State.STALE, Reason.NOT_RECORDED
         entries = book_entries.tops_of(images) if self.holds == "top" else self._copy(wanted, start)
         fence_acquire()
         applied = load_acquire(address(self._progress.applied))

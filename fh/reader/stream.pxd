@@ -1,6 +1,7 @@
 cimport cython
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 
+from fh.reader.clock cimport ReplayClock
 from fh.reader.watch cimport Watch
 
 cdef enum:
@@ -11,9 +12,11 @@ cdef class Stream:
     cdef list _taps
     cdef Watch _watch
     cdef bint _spin
-    cdef object _player
+    cdef ReplayClock _clock
+    cdef uint64_t _empty_at
     cdef object _waiter
     cdef int64_t _quiet_since  # 0 if the last call gave a record
 
     cdef object _take(self)
+    cdef object _play(self, int64_t timeout)
     cdef object _wait(self, int64_t timeout)

@@ -4,8 +4,9 @@ from collections.abc import Awaitable
 from types import GenericAlias
 from typing import Any, Self
 
-from cython import bint
+from cython import address, bint
 from cython.cimports.cpython.exc import PyErr_CheckSignals
+from cython.cimports.fh.reader.clock import ReplayClock
 from cython.cimports.fh.reader.stream import SIGNAL_CHECK_NS
 from cython.cimports.fh.reader.tap import Tap
 from cython.cimports.fh.reader.watch import Watch
@@ -19,12 +20,13 @@ from fh.errors import ReplayEnded
 class Stream:
     """From `Market.updates`, `events` or `trades`. Use it with `for`, `async for` or `get`, in one thread at a time."""
 
-    def __init__(self, taps: list[Tap], spin: bint, player: Any) -> None:
-        """A replay gives a `player`, which is moved on in place of waiting."""
+    def __init__(self, taps: list[Tap], spin: bint, clock: ReplayClock | None) -> None:
+        """Only a replay has a `clock`."""
         self._taps = taps
         self._watch = Watch(taps)
         self._spin = spin
-        self._player = player
+        self._clock = clock
+        self._empty_at = 0
 
     @property
     def skipped(self) -> int:
@@ -57,12 +59,19 @@ class Stream:
         if self._waiter is None:
             from fh.reader.awaiting import Waiter  # asyncio is slow to import
 
-            self._waiter = Waiter(self._taps, spin=self._spin, is_replay=self._player is not None)
+            self._waiter = Waiter(self._taps, self._clock, spin=self._spin)
         return self._waiter.next(self)
 
     @classmethod
     def __class_getitem__(cls, item: Any) -> GenericAlias:
         return GenericAlias(cls, item)
+
+    def _is_ready(self) -> bool:
+        tap: Tap
+        for tap in self._taps:  # noqa: SIM110
+            if tap.is_ready():
+                return True
+        return False
 
     def _take(self) -> Any:
         """Of the records that are ready, the one that was published first."""
@@ -74,18 +83,13 @@ class Stream:
         if first is None:
             return None
         self._quiet_since = 0
-        if self._player is not None:
-            self._player.timed_out = False
+        if self._clock is not None:
+            self._clock.moment += 1
         return first.take()
 
     def _wait(self, timeout: int64_t) -> Any:
-        if self._player is not None:
-            until = self._player.deadline(timeout)
-            while self._player.advance(until):
-                record = self._take()
-                if record is not None:
-                    return record
-            return None
+        if self._clock is not None:
+            return self._play(timeout)
         now = clock_ns(CLOCK_MONOTONIC)
         deadline: int64_t = now + min(timeout, INT64_MAX - now)
         self._quiet_since = self._quiet_since or now
@@ -97,4 +101,14 @@ class Stream:
             if record is not None:
                 return record
             now = clock_ns(CLOCK_MONOTONIC)
+        return None
+
+    def _play(self, timeout: int64_t) -> Any:
+        if timeout == 0:
+            return self._take() if self._clock.on_empty_poll(address(self._empty_at)) else None
+        deadline: int64_t = self._clock.now + min(timeout, INT64_MAX - self._clock.now)
+        while self._clock.advance(deadline):
+            record = self._take()
+            if record is not None:
+                return record
         return None

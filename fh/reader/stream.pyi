@@ -1,13 +1,14 @@
 from collections.abc import Awaitable
-from typing import Any, Generic, Self, TypeVar, final, overload
+from typing import Generic, Self, TypeVar, final, overload
 
+from fh.reader.clock import ReplayClock
 from fh.reader.tap import Tap
 
 _Record = TypeVar("_Record", covariant=True)
 
 @final
 class Stream(Generic[_Record]):
-    def __init__(self, taps: list[Tap], spin: bool, player: Any) -> None: ...
+    def __init__(self, taps: list[Tap], spin: bool, clock: ReplayClock | None) -> None: ...
     @property
     def skipped(self) -> int: ...
     @overload

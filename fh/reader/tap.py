@@ -156,7 +156,7 @@ class Tap:
                 continue
             else:
                 try:
-                    batch = self.cursor.poll(self.buffer)
+                    batch = self.cursor._read(self.buffer)
                 except Overrun as overrun:
                     self._recover(overrun)
                     continue

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fh.enums import Kind, State
+from fh.enums import Kind, Reason, State
 from fh.errors import Error, NotLive, Overrun
 from fh.reader import entries as book_entries
 from fh.reader import reasons
@@ -65,22 +65,23 @@ class WholeBook:
     def _refresh(self) -> None:
         mapping = self._snapshotter.mapping
         state = mapping.states(np.array([self._instrument]))[0] if mapping.alive else State.STALE
-        position, self._position = self._position, None
+        position, self._position, reason = self._position, None, Reason.NONE
         if state == State.LIVE and not (position is not None and self._catch_up(position) and mapping.alive):
-            state = self._fetch()
+            state, reason = self._fetch()
         # The writer marks such a book only at the end of its batch.
         if state == State.LIVE and self._entries["size"][self._entries["price"] == NO_PRICE].any():
             state = State.STALE
         if state != State.LIVE:
             self._position = None
-            reason = reasons.of_book(mapping, self._instrument, state).reason
+            reason = reason or reasons.of_book(mapping, self._instrument, state).reason
             raise NotLive(f"{self._name} is {State(state).name.lower()} ({reason.name.lower()})")
 
-    def _fetch(self) -> State:
+    def _fetch(self) -> tuple[State, Reason]:
         if (snapshot := self._snapshotter.take(self._choose)) is None:
-            return State.STALE
+            return State.STALE, Reason.NONE
         self._entries, self._position, self._is_sorted = snapshot.entries, snapshot.position, False
-        return State(snapshot.images["state"][0])
+        state = State(snapshot.images["state"][0])
+        return state, Reason.NONE if state == State.LIVE else reasons.known(snapshot.reasons[0])
 
     def _catch_up(self, position: int) -> bool:
         """False if the book's state has changed, or if it is quicker to start afresh."""

@@ -24,6 +24,8 @@ from tests.support.books import Writer, event, private_feed, publish
 from tests.support.citrius import NOON, SECOND
 from tests.support.processes import FH, background, command, json_lines, namespaces_allowed, refusal, wait_until
 
+CUT_AFTER_A_BID = [Kind.BEST, Kind.GAP, Kind.STATE, Kind.STATE]
+
 
 def replayed(path, **options):
     """Every event and image, and the feed as it ends."""
@@ -124,7 +126,8 @@ def test_a_file_that_is_cut_off_gives_its_whole_batches(tmp_path, caplog):
     studio.recorder.close()
     path = find_parts(tmp_path)[0].path("events")
     os.truncate(path, path.stat().st_size - 9)
-    assert replayed(path)[0]["price"].tolist() == [1]
+    events = replayed(path)[0]
+    assert (events["kind"].tolist(), events["price"][0]) == (CUT_AFTER_A_BID, 1)
     assert "cut off" in caplog.text
 
 
@@ -168,7 +171,8 @@ def test_nothing_is_written_after_a_batch_that_did_not_fit(tmp_path, monkeypatch
             studio.save()
     studio.bid(3)
     studio.recorder.close()
-    assert replayed(tmp_path)[0]["price"].tolist() == [1]
+    events = replayed(tmp_path)[0]
+    assert (events["kind"].tolist(), events["price"][0]) == (CUT_AFTER_A_BID, 1)
 
 
 @pytest.mark.parametrize("harm", ["remove", "cut"])
@@ -185,7 +189,7 @@ def test_a_break_between_parts_is_a_hole_and_the_books_start_afresh(tmp_path, ha
         elif path != middle.path("start"):
             os.truncate(path, 1000)
     events, _, feed = replayed(tmp_path / "tape")
-    assert events["kind"][events["kind"] != Kind.STATE].tolist() == [Kind.BEST, Kind.GAP, Kind.BEST]
+    assert events["kind"][events["kind"] != Kind.STATE].tolist() == [Kind.BEST, Kind.GAP, *[Kind.CLEAR] * 2, Kind.BEST]
     assert (feed.books()["bid_price"][:, 0].tolist(), feed.state) == ([3, 2], State.LIVE)
     assert command("export", tmp_path / "tape", tmp_path / "out.csv", "--start", "2026-12-18T17:00:01").returncode == 0
     assert pl.read_csv(tmp_path / "out.csv")[["kind", "code", "lost"]].rows() == [

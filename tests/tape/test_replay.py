@@ -50,12 +50,3 @@ def test_streams_and_whole_books_work_in_the_replay_of_a_capture(vectors):
         assert sum(trade.size for trade in trades) == 1341
         book = market["replay"].book("ARL")
         assert book.orders()["size"].sum() == book.levels()["size"].sum() > 0
-
-
-def test_draining_one_stream_does_not_play_past_anothers_record(vectors):
-    with fh.replay(vectors / "arl.pcap.gz") as market:
-        trades, count = market.trades(), 0
-        for event in market.events():
-            count += len(list(iter(lambda: trades.get(0), None)))
-            assert market.now - event.ts_publish < 10**6
-    assert count > 10

@@ -1,70 +1,115 @@
-"""Publishes recorded records as they were, where a source would have had its books make them."""
+"""The one player: it plays every feed's track in the order of time, a step at a time."""
 
-import numpy as np
-from cython import cast, pointer, sizeof
-from cython.cimports.fh import native_records as r
+import os
+
+from cython import bint
 from cython.cimports.fh.book.publisher import Publisher
-from cython.cimports.fh.constants import NO_INSTRUMENT
-from cython.cimports.fh.native_records import Event, ImageHead, Status
-from cython.cimports.fh.reader.arrays import data_of, import_array
-from cython.cimports.libc.stdint import int64_t
-from cython.cimports.libc.string import memcpy
+from cython.cimports.fh.reader.clock import ReplayClock
+from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint64_t
 
-import_array()
+from fh.errors import Error, ReplayEnded
+
+forks = 0
 
 
-class Player:
-    """Arrays must be contiguous, of the segment's dtypes, and name only instruments that it has."""
+def _count_fork() -> None:
+    global forks
+    forks += 1
+
+
+os.register_at_fork(after_in_child=_count_fork)
+
+
+class Track:
+    """One feed's data, and the publisher that it goes to. A step is a datagram, or what was published together."""
 
     def __init__(self, publisher: Publisher) -> None:
         self.publisher = publisher
+        self.next_ts = INT64_MAX
 
-    def play(self, events: np.ndarray, images: np.ndarray) -> None:
-        """The records of one moment."""
-        publisher = self.publisher
-        for index in range(len(events)):
-            event = cast(pointer[Event], data_of(events)) + index
-            publisher.update_status(event, index)
-            if event.kind in (r.KIND_INSTRUMENT, r.KIND_UNLISTED) and event.instrument != NO_INSTRUMENT:
-                publisher.symbols.store_listed(event.instrument, event.kind == r.KIND_INSTRUMENT)
-            elif event.kind == r.KIND_STATE and event.instrument != NO_INSTRUMENT:
-                publisher.books.all[event.instrument].reason = event.properties
-        for index in range(len(images)):
-            self._show(cast(pointer[ImageHead], data_of(images) + index * publisher.images.record_bytes))
-        publisher.updates.commit()
-        for index in range(len(events)):
-            memcpy(publisher.events.append(), data_of(events) + index * sizeof(Event), sizeof(Event))
-        publisher.events.commit()
+    def play(self) -> int:
+        """Publish the step at `next_ts`, and move that on."""
+        raise NotImplementedError
 
-    def set_statuses(self, statuses: np.ndarray) -> None:
-        status = cast(pointer[Status], data_of(statuses))
-        for _ in range(len(statuses)):
-            memcpy(self.publisher.statuses.begin(status.instrument), status, sizeof(Status))
-            self.publisher.status(status.instrument).position = self.publisher.events.position
-            self.publisher.statuses.end(status.instrument)
-            status += 1
+    def opened_at(self) -> int:
+        """The latest time in the books, just after they have been opened."""
+        return 0
 
-    def register(self, symbol: bytes, size_decimals: int) -> int:
-        """It is listed only when the recording says so."""
-        was_listed = self.publisher.symbols.is_listed(symbol, len(symbol))
-        number = self.publisher.symbols.register(symbol, len(symbol), 0, size_decimals)
-        if number != NO_INSTRUMENT:
-            self.publisher.books.all[number].reason *= was_listed  # until the recording gives one
-            self.publisher.symbols.store_listed(number, was_listed)
-        return number
+    def beat(self) -> None:
+        self.publisher.beat()
 
-    def forget(self) -> None:
-        """What follows is not known to continue what went before."""
-        self.publisher.set_all_stale(r.REASON_NOT_RECORDED)
-        for instrument in range(self.publisher.counters.instruments):
-            self.publisher.symbols.store_listed(instrument, False)
 
-    def _show(self, image: pointer[ImageHead]) -> None:
-        image.state = min(image.state, r.STATE_LIVE)
-        book = self.publisher.books.all + image.instrument
-        self.publisher.context.ts_recv = image.ts_publish
-        self.publisher.states.store(image.instrument, image.state, book.reason or r.REASON_UNKNOWN)
-        size: int64_t = self.publisher.images.record_bytes
-        memcpy(self.publisher.updates.append(), image, size)
-        memcpy(self.publisher.images.begin(image.instrument), image, size)
-        self.publisher.images.end(image.instrument)
+class Player(ReplayClock):
+    def __init__(self, tracks: list[Track], end: int64_t) -> None:
+        ReplayClock.__init__(self)
+        self.tracks = tracks
+        self.end = end
+        self.forks = forks
+        self.failure: BaseException | None = None
+        track: Track
+        for track in tracks:
+            track.publisher.events.call_often(self.keep_unread)
+            track.publisher.updates.call_often(self.keep_unread)
+
+    @property
+    def next_ts(self) -> int | None:
+        ts: int64_t = self._first().next_ts
+        return ts if ts < self.end else None
+
+    def seek(self, start: int64_t, opening: list[Track]) -> None:
+        """Play the first step of the `opening` tracks, and all that comes before `start`, which may be 0."""
+        track: Track
+        for track in opening:
+            track.play()
+            self.now = max(self.now, track.opened_at())
+        while self._first().next_ts < min(start, self.end):
+            self._step(INT64_MAX)
+        self.now = max(self.now, start or self.next_ts or 0)
+
+    def play(self, records: uint64_t) -> bool:
+        """Play until about this many events have been published. False if the data had run out already."""
+        published: uint64_t = 0
+        if self.next_ts is None:
+            return False
+        while published < records and self._first().next_ts < self.end:
+            ring = self._first().publisher.events
+            before: uint64_t = ring.position
+            self.advance(INT64_MAX)
+            published += ring.position - before or 1
+        return True
+
+    def close(self) -> None:
+        """Let go of the files and the books now: a sweep may open thousands of replays."""
+        self.failure = self.failure or ValueError("the replay is closed")
+        blank: Track = Track.__new__(Track)
+        blank.next_ts = INT64_MAX
+        self.tracks = [blank]
+
+    def _first(self) -> Track:
+        first: Track = self.tracks[0]
+        track: Track
+        for track in self.tracks:
+            if track.next_ts < first.next_ts:
+                first = track
+        return first
+
+    def _step(self, deadline: int64_t) -> bint:
+        if self.failure is not None:
+            raise self.failure
+        if self.forks != forks:
+            raise Error("this replay belongs to the process that opened it: call fh.replay in each worker")
+        track = self._first()
+        if track.next_ts >= self.end:
+            self.has_ended = True
+            raise ReplayEnded("the replay has ended")
+        if track.next_ts > deadline:
+            self.now = max(self.now, deadline)
+            return False
+        self.now = max(self.now, track.next_ts)
+        try:
+            track.play()
+        except BaseException as error:  # a file's reader is left in no known place, and must not pass for finished
+            again = f"the replay was interrupted while reading its files: open it again with start={self.now}"
+            self.failure = error if isinstance(error, Error) else Error(again)
+            raise
+        return True

@@ -1,19 +1,22 @@
 """A replay into shared memory, where an unchanged strategy can attach to it as to `fh run`."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 
-from fh import layout
+from fh.layout import feed_segment
 from fh.process.instance import InstanceSegment
 from fh.process.signals import Signals
-from fh.tape.replay.sources import Source
+from fh.tape.replay.sources import Source, begin, make_player
+from fh.units import END_OF_TIME
 from ringbuf.segment import Segment
 
 BEAT_SECONDS = 0.02
 
 
-def publish(source: Source, name: str, speed: float, pause: float, on_beat: Callable[[], object]) -> None:
+def publish(
+    sources: Sequence[Source], span: range, name: str, speed: float, pause: float, on_beat: Callable[[], object]
+) -> None:
     """At `speed` times the original pace, or flat out if that is 0, with a `pause` before and after."""
     signals = Signals()
     beaten_at = 0.0
@@ -24,7 +27,8 @@ def publish(source: Source, name: str, speed: float, pause: float, on_beat: Call
             now = time.monotonic()
             if now - beaten_at >= BEAT_SECONDS:
                 beaten_at = now
-                publisher.beat()
+                for track in player.tracks:
+                    track.beat()
                 instance.beat()
                 on_beat()
             if now >= moment:
@@ -33,16 +37,15 @@ def publish(source: Source, name: str, speed: float, pause: float, on_beat: Call
                 time.sleep(min(moment - now - 0.0005, BEAT_SECONDS))
 
     with ExitStack() as resources:
-        instance = resources.enter_context(closing(InstanceSegment(name, [source.feed], 1)))
-        segment = Segment.create(layout.feed_segment(name, source.feed), source.layout(lossless=False))
-        publisher = resources.enter_context(closing(source.publisher(segment)))
-        segment.hold_life()
-        origin: tuple[float, int] | None = None
-        for ts in source.run(publisher):
-            if origin is None:
-                wait_until(time.monotonic() + pause)
-                origin = (time.monotonic(), ts)
-            wait_until(origin[0] + (ts - origin[1]) / 1e9 / speed if speed else 0)
-            if signals.stopping:
-                return
+        instance = resources.enter_context(closing(InstanceSegment(name, [source.feed for source in sources], 1)))
+        player = make_player(sources, span.stop, lambda feed, shape: Segment.create(feed_segment(name, feed), shape))
+        for track in player.tracks:
+            resources.callback(track.publisher.close)
+            track.publisher.segment.hold_life()
+        begin(player, sources, span.start)
+        wait_until(time.monotonic() + pause)
+        began, first_ts = time.monotonic(), player.now
+        while (ts := player.next_ts) is not None and not signals.stopping:
+            wait_until(began + (ts - first_ts) / 1e9 / speed if speed else 0)
+            player.advance(END_OF_TIME)
         wait_until(time.monotonic() + pause)

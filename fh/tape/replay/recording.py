@@ -1,7 +1,8 @@
-"""Plays a recording's parts through a publisher, events and images in the order that they were published."""
+"""One feed of a recording, as something to replay: which parts to play, and what to do between them."""
 
+import itertools
 from collections.abc import Iterator
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,126 +13,136 @@ from fh.config.sources import SOURCES, settings_of
 from fh.enums import Reason
 from fh.errors import Error
 from fh.layout import feed_layout
-from fh.records import NO_INSTRUMENT
-from fh.tape.recording.files import STATUS_PREFIX, Part, find_parts, hole, to_records
-from fh.tape.replay.player import Player
+from fh.reader import restate
+from fh.reader.entries import tops_of
+from fh.reader.snapshot import Snapshot
+from fh.records import EVENT, NO_INSTRUMENT
+from fh.tape.recording.files import STATUS_PREFIX, Part, hole, to_records
+from fh.tape.recording.names import time_of
+from fh.tape.replay.recording_track import Cue, RecordingTrack
+from fh.units import END_OF_TIME, to_nanoseconds
 from ringbuf.layout import Layout
-from ringbuf.segment import Segment
 
-STEP = 4096  # the most records of each ring that one step publishes
-END_OF_TIME = 2**63 - 1
+RING = 1 << 16
 
 
-class RecordingReplay:
-    def __init__(self, path: Path, feed: str | None, depth: int | None) -> None:
-        self._parts = find_parts(path, feed)
-        self._facts = self._parts[0].facts
-        self.feed = self._facts.feed
+class RecordingSource:
+    def __init__(self, parts: list[Part], depth: int | None, span: range) -> None:
+        self.feed = parts[0].facts.feed
+        self._parts = _within(parts, span)
+        self.opens_at = to_nanoseconds(time_of(self._parts[0].stem.name) or 0)
         self._depth = depth or min(part.facts.depth for part in self._parts)
         if any(part.facts.depth < self._depth for part in self._parts):
-            raise Error(f"{path} was recorded with fewer than {self._depth} levels")
-        self._instruments = max(part.facts.max_instruments for part in self._parts)
+            raise Error(f"{parts[0].stem.parent} was recorded with fewer than {self._depth} levels")
+        self._image = records.image_dtype(self._depth)
+        self._names: dict[int, tuple[bytes, int]] = {}
+        self._is_named = np.zeros(0, np.bool_)
+        newest = self._parts[-1].facts
+        self._facts: dict[str, Any] = {"source": newest.source}
+        if newest.source in SOURCES:
+            self._facts["trade_side"] = settings_of(newest.source).trade_side
+        if newest.holds:
+            self._facts |= {key: getattr(newest, key) for key in ("holds", "priority", "trade_side")}
+            self._facts |= {key: self._most(key) for key in ("max_orders", "max_levels")}
 
     @property
     def progress(self) -> float:
         return sum(part.progress for part in self._parts) / len(self._parts)
 
-    def layout(self, *, lossless: bool) -> Layout:
-        room = max(2 * (self._instruments + STEP) * lossless, 1 << 16)
-        source = self._facts.source
-        facts = {"trade_side": settings_of(source).trade_side} if source in SOURCES else {}
-        return feed_layout(
-            source=source, depth=self._depth, instruments=self._instruments, events=4 * room, updates=room, **facts
-        )
+    def layout(self) -> Layout:
+        instruments = self._most("max_instruments")
+        return feed_layout(depth=self._depth, instruments=instruments, events=4 * RING, updates=RING, **self._facts)
 
-    def publisher(self, segment: Segment) -> Publisher:
-        return Publisher(segment, wall_clock=False)
+    def track(self, publisher: Publisher) -> RecordingTrack:
+        return RecordingTrack(publisher, self._script)
 
-    def run(self, publisher: Publisher) -> Iterator[int]:
-        """Yields the recording's time before each step, and once more at the end."""
-        self._publisher, self._player = publisher, Player(publisher)
-        ts = 0
+    def _most(self, capacity: str) -> int:
+        return max(getattr(part.facts, capacity) for part in self._parts)
+
+    def _script(self, track: RecordingTrack) -> Iterator[Cue]:
         for before, part in zip([None, *self._parts], self._parts, strict=False):
             is_joined = before is not None and before.leads_to(part)
             if before is not None and not is_joined:
-                self._player.play(hole(records.EVENT, ts, -1), np.empty(0, self._dtypes[1]))
-            if not (is_joined and part.facts.continues):
-                self._numbers = np.full(part.facts.max_instruments, NO_INSTRUMENT, np.uint32)
-                self._player.forget()
-                self._start(part)
-            for ts, events, images in _merge(self._read(part, "events"), self._read(part, "updates"), self._dtypes):
-                yield ts
-                if len(images) == 1 and images["instrument"][0] == NO_INSTRUMENT:
-                    self._player.play(events, images[:0])
-                    publisher.set_all_stale(Reason.NOT_RECORDED)  # any book may have missed its last change
-                else:
-                    self._player.play(events, images)
-        yield ts
+                yield track.played_ts, partial(self._break_off, track, is_marked=before.is_cut("events"))
+            carries_on = is_joined and part.facts.continues and not track.has_hole
+            yield _begins_at(part) or track.played_ts, partial(self._enter, track, part, carries_on=carries_on)
 
-    @property
-    def _dtypes(self) -> tuple[np.dtype[Any], np.dtype[Any]]:
-        return records.EVENT, records.image_dtype(self._depth)
+    def _break_off(self, track: RecordingTrack, *, is_marked: bool) -> None:
+        if not is_marked:
+            track.show_events(hole(EVENT, track.played_ts, -1))
+        track.lose_images()
 
-    def _start(self, part: Part) -> None:
+    def _enter(self, track: RecordingTrack, part: Part, *, carries_on: bool) -> None:
+        if not carries_on:
+            self._names, self._is_named = {}, np.zeros(part.facts.max_instruments, np.bool_)
+            track.renumber(self._names, part.facts.max_instruments)
+            self._open(track, part)
+        track.load(*(self._read(part, stream, track.played_ts) for stream in ("events", "updates")))
+
+    def _open(self, track: RecordingTrack, part: Part) -> None:
+        """Nothing from before is known to hold, so every book starts again from what the part says of it."""
+        track.lose_images()
+        track.lose_events()
+        track.unlist_all()
+        has_orders = part.facts.holds == self._facts.get("holds")
         for batch in part.batches("start"):
-            images = self._records(part, batch, "start")
-            statuses = to_records(batch, records.STATUS, STATUS_PREFIX)
-            statuses["instrument"] = images["instrument"]
+            images, statuses = self._records(part, batch, "start"), to_records(batch, records.STATUS, STATUS_PREFIX)
             if (images["instrument"] == NO_INSTRUMENT).any():
                 raise Error(f"{part.path('start')} is damaged: a book has no instrument")
-            for instrument in images["instrument"][batch["listed"].to_numpy() != 0].tolist():
-                self._publisher.symbols.store_listed(instrument, True)
-            self._player.set_statuses(statuses)
-            self._player.play(np.empty(0, records.EVENT), images)
+            track.show_start(images.copy(), statuses, batch["listed"].to_numpy() != 0)
+            if has_orders and part.facts.holds == "top":
+                reasons = np.full(len(images), Reason.UNKNOWN, np.uint8)
+                snapshot = Snapshot(0, images, reasons, tops_of(images), np.empty(0, EVENT))
+                for events in restate.as_events(snapshot, self._facts, track.played_ts):
+                    track.show_events(events)
+        for batch in part.batches("orders") if has_orders else ():
+            events = self._records(part, batch, "orders")
+            events["ts_publish"] = track.played_ts
+            track.show_events(events)
+        if part.is_cut("orders"):
+            track.lose_events()
+        track.trust_new_books(has_orders and not part.is_cut("start"))
 
-    def _read(self, part: Part, stream: str) -> Iterator[np.ndarray]:
-        return (self._records(part, batch, stream) for batch in part.batches(stream))
+    def _read(self, part: Part, stream: str, ts: int) -> Iterator[np.ndarray]:
+        for batch in part.batches(stream):
+            found = self._records(part, batch, stream)
+            ts = int(found["ts_publish"][-1])
+            yield found
+        if part.is_cut(stream):
+            yield hole(EVENT if stream == "events" else self._image, ts, -1)
 
     def _records(self, part: Part, batch: Any, stream: str) -> np.ndarray:
-        """With this segment's instrument numbers and depth."""
+        """At this replay's depth. It also learns the names of their instruments."""
         try:
             found = to_records(batch, part.dtype(stream))
-            named = np.flatnonzero(found["instrument"] != NO_INSTRUMENT)
-            theirs = found["instrument"][named]
-            unknown = named[self._numbers[theirs] == NO_INSTRUMENT]
-            for row in unknown[np.unique(found["instrument"][unknown], return_index=True)[1]].tolist():
-                number = self._player.register(
-                    batch["symbol"][row].as_py().encode(), batch["size_decimals"][row].as_py()
-                )
-                if number == NO_INSTRUMENT:
-                    raise ValueError("it has more symbols than its feed had room for; replay its parts one by one")
-                self._numbers[found["instrument"][row]] = number
+            numbers = np.ascontiguousarray(found["instrument"])
+            named = np.flatnonzero(numbers != NO_INSTRUMENT)
+            unknown = named[~self._is_named[numbers[named]]]
+            for row in unknown[np.unique(numbers[unknown], return_index=True)[1]].tolist():
+                symbol, decimals = batch["symbol"][row].as_py(), batch["size_decimals"][row].as_py()
+                self._names[int(numbers[row])] = symbol.encode(), decimals
+            self._is_named[numbers[unknown]] = True
         except (KeyError, IndexError, ValueError, AttributeError) as error:
             raise Error(f"cannot replay {part.path(stream)}: {error}") from None
-        found["instrument"][named] = self._numbers[theirs]
-        if stream == "events" or part.facts.depth == self._depth:
+        if found.dtype in (EVENT, self._image):
             return found
-        shallow = np.zeros(len(found), self._dtypes[1])
+        shallow = np.zeros(len(found), self._image)
         for name in shallow.dtype.names or ():
             shallow[name] = found[name][:, : self._depth] if found[name].ndim == 2 else found[name]
         return shallow
 
 
-def _moments(batches: Iterator[np.ndarray]) -> Iterator[tuple[int, np.ndarray]]:
-    """Runs of records that were published together. A record of no instrument stands alone."""
-    for batch in batches:
-        times, alone = batch["ts_publish"], batch["instrument"] == NO_INSTRUMENT
-        cuts = np.flatnonzero((times[1:] != times[:-1]) | alone[1:] | alone[:-1]) + 1
-        starts = np.union1d(cuts, np.arange(0, len(batch), STEP)).tolist()
-        for ts, start, end in zip(times[starts].tolist(), starts, [*starts[1:], len(batch)], strict=True):
-            yield ts, batch[start:end]
+def _within(parts: list[Part], span: range) -> list[Part]:
+    """From the last part that begins by the start, since each stands alone, to the last that begins before the end."""
+    if span.stop < END_OF_TIME:
+        parts = parts[:1] + list(itertools.takewhile(lambda part: _begins_at(part) < span.stop, parts[1:]))
+    for first in reversed(range(len(parts) if span.start else 0)):
+        if 0 < _begins_at(parts[first]) <= span.start:
+            return parts[first:]
+    return parts
 
 
-def _merge(
-    events: Iterator[np.ndarray], images: Iterator[np.ndarray], dtypes: tuple[np.dtype[Any], ...]
-) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    no_events, no_images = ((END_OF_TIME, np.empty(0, dtype)) for dtype in dtypes)
-    events_moments, images_moments = _moments(events), _moments(images)
-    event, image = next(events_moments, no_events), next(images_moments, no_images)
-    while event is not no_events or image is not no_images:
-        ts = min(event[0], image[0])
-        yield ts, (event if event[0] == ts else no_events)[1], (image if image[0] == ts else no_images)[1]
-        if event[0] == ts:
-            event = next(events_moments, no_events)
-        if image[0] == ts:
-            image = next(images_moments, no_images)
+def _begins_at(part: Part) -> int:
+    """The time of its first record, or 0 if it has none."""
+    firsts = (next(part.batches(stream), None) for stream in ("events", "updates"))
+    return min((batch["ts_publish"][0].as_py() for batch in firsts if batch is not None), default=0)

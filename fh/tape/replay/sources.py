@@ -1,6 +1,8 @@
-"""What can be replayed."""
+"""What can be replayed, and how a player is set up for it."""
 
-from collections.abc import Iterator
+import dataclasses
+import logging
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -9,38 +11,93 @@ from fh.citrius.settings import CitriusFeed
 from fh.config import loader
 from fh.config.settings import MAX_DEPTH
 from fh.errors import Error
-from fh.tape.replay.capture import CaptureReplay
+from fh.tape.recording.names import is_recording
+from fh.tape.replay.capture import CaptureSource, NotCaptured
+from fh.tape.replay.player import Player, Track
 from ringbuf.layout import Layout
 from ringbuf.segment import Segment
 
+log = logging.getLogger(__name__)
+
 DEFAULT_FEED = "replay"
+TOGETHER_NS = 10**10  # feeds whose recordings begin this close together were begun by one recorder
 
 
 class Source(Protocol):
+    """One feed."""
+
     feed: str
+
+    @property
+    def opens_at(self) -> int | None:
+        """When the books that it opens with were taken, by the recorder's clock."""
 
     @property
     def progress(self) -> float:
         """From 0 to 1."""
 
-    def layout(self, *, lossless: bool) -> Layout:
-        """If `lossless`, the rings can hold all that any one step publishes."""
+    def layout(self) -> Layout: ...
 
-    def publisher(self, segment: Segment) -> Publisher: ...
-
-    def run(self, publisher: Publisher) -> Iterator[int]:
-        """Yields the source's time before each step, and once more at the end."""
+    def track(self, publisher: Publisher) -> Track: ...
 
 
-def open_source(path: Path, config: Path | None, feed: str | None, depth: int | None) -> Source:
+def open_sources(
+    paths: Sequence[Path], config: Path | None, feed: str | None, depth: int | None, span: range
+) -> list[Source]:
+    """The named feed, or else all that there are."""
     if depth is not None and not 1 <= depth <= MAX_DEPTH:
         raise ValueError(f"depth must be from 1 to {MAX_DEPTH}, not {depth}")
-    if path.is_dir() or path.suffix == ".arrows":
-        from fh.tape.replay.recording import RecordingReplay  # needs pyarrow
-
+    if not paths:
+        raise ValueError("there is nothing to replay: give a recording or some captures")
+    if any(map(is_recording, paths)):
         if config is not None:
             raise Error("a recording holds finished books, so a config has no say in its replay")
-        return RecordingReplay(path, feed, depth)
+        if len(paths) > 1:
+            raise Error("give one recording, and choose from it with a feed, a start and an end")
+        return _recorded(paths[0], feed, depth, span)
     if config is None:
-        return CaptureReplay(path, feed or DEFAULT_FEED, None, depth)
-    return CaptureReplay(path, *loader.load(config, check_secrets=False).pick(CitriusFeed, feed), depth)
+        return [CaptureSource(paths, feed or DEFAULT_FEED, None, depth)]
+    return _captured(paths, loader.load(config, check_secrets=False), feed, depth)
+
+
+def make_player(sources: Sequence[Source], end: int, make_segment: Callable[[str, Layout], Segment]) -> Player:
+    tracks = []
+    for source in sources:
+        layout = source.layout()
+        segment = make_segment(source.feed, dataclasses.replace(layout, facts=layout.facts | {"replayed": True}))
+        tracks.append(source.track(Publisher(segment, wall_clock=False)))
+    return Player(tracks, end)
+
+
+def begin(player: Player, sources: Sequence[Source], start: int) -> None:
+    """Show the books as they were at the start, as a strategy that attached then would have found them."""
+    opens_at = [source.opens_at for source in sources]
+    earliest = min((ts for ts in opens_at if ts is not None), default=0)
+    together = [ts is not None and ts - earliest < TOGETHER_NS for ts in opens_at]
+    player.seek(start, [track for track, opens in zip(player.tracks, together, strict=True) if opens and not start])
+
+
+def _recorded(path: Path, feed: str | None, depth: int | None, span: range) -> list[Source]:
+    from fh.tape.recording.files import find_feeds, find_parts  # these need pyarrow
+    from fh.tape.replay.recording import RecordingSource
+
+    feeds = [find_parts(path, feed)] if feed else find_feeds(path).values()
+    return [RecordingSource(parts, depth, span) for parts in feeds]
+
+
+def _captured(paths: Sequence[Path], config: loader.Config, feed: str | None, depth: int | None) -> list[Source]:
+    """Of several feeds, those that list their lines. Any that the captures lack are left out, with a warning."""
+    listed = {name: each for name, each in config.feeds.items() if isinstance(each, CitriusFeed) and each.lines}
+    sources: list[Source] = []
+    absences = []
+    for name, settings in listed.items() if listed and not feed else [config.pick(CitriusFeed, feed)]:
+        try:
+            sources.append(CaptureSource(paths, name, settings, depth))
+        except NotCaptured as absence:
+            absences.append(absence)
+    if not sources:
+        raise absences[0]
+    for name in config.feeds.keys() - {source.feed for source in sources} if not feed else ():
+        if isinstance(config.feeds[name], CitriusFeed):
+            log.warning("%s is left out: the config gives it no lines that are in the capture", name)
+    return sources

@@ -1,0 +1,52 @@
+"""Runs a capture's datagrams through a feed's engine, on the capture's clock."""
+
+from collections.abc import Iterator
+
+from cython import NULL, cast, pointer
+from cython.cimports.fh.citrius.multicast.arbiter import Arbiter
+from cython.cimports.fh.citrius.multicast.engine import Engine
+from cython.cimports.fh.tape.replay.capture_track import TICK_NS, Row
+from cython.cimports.fh.tape.replay.player import Track
+from cython.cimports.libc.stdint import INT64_MAX, int64_t
+from cython.cimports.ringbuf.native import address_of
+
+from fh.tape.capture.datagrams import Batch
+
+
+class CaptureTrack(Track):
+    def __init__(self, engine: Engine, batches: Iterator[Batch]) -> None:
+        """No batch may be empty, and each row's destination must be a line of the engine's."""
+        Track.__init__(self, engine.publisher)
+        self.engine = engine
+        self.batches = batches
+        self.ticked_at = 0
+        self.row = self.end = NULL
+        self._load()
+
+    def play(self) -> int:
+        row = self.row
+        ts: int64_t = row.ts
+        arbiter: Arbiter
+        if not -TICK_NS <= ts - self.ticked_at <= TICK_NS:
+            self.ticked_at = ts
+            for arbiter in self.engine.arbiters:
+                arbiter.tick(ts)
+        arbiter = self.engine.arbiters[row.line // 2]
+        arbiter.receive(row.line % 2, self.data + row.offset, row.size, ts)
+        self.row += 1
+        if self.row < self.end:
+            self.next_ts = self.row.ts
+        elif not self._load():
+            self.engine.finish(ts)
+        return 0
+
+    def _load(self) -> bool:
+        self.batch = next(self.batches, None)
+        if self.batch is None:
+            self.next_ts = INT64_MAX
+            return False
+        self.data = address_of(self.batch.data)
+        self.row = cast(pointer[Row], address_of(self.batch.rows))
+        self.end = self.row + cast(int64_t, len(self.batch.rows))
+        self.next_ts = self.row.ts
+        return True
