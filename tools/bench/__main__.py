@@ -21,6 +21,7 @@ GROUPS = (
     "death",
     "opra",
     "record",
+    "replay",
     "scale",
     "lightspeed",
     "bo",
