@@ -72,7 +72,7 @@ def test_the_replay_makes_the_same_decisions_in_the_same_order(write_config, sim
             live.run_until(lambda count=count: len(live.decisions["events"]) > count + 100)
         live.run_until(lambda: all(feed.state == fh.State.LIVE for feed in market.values()))
         end = time.time_ns()
-        live.run_until(lambda: time.time_ns() > end + 10**8)
+        live.run_until(lambda: live.decisions["events"][-1][0] > end + 10**8)
     assert recorder.returncode == 0
     with fh.replay(tmp_path / "tape", start=start, end=end) as yesterday:
         replayed = Strategy(yesterday)
@@ -84,5 +84,5 @@ def test_the_replay_makes_the_same_decisions_in_the_same_order(write_config, sim
         # Two writers may show their records out of the order of their stamps, by a moment. Each feed's order is exact.
         assert ours == sorted(theirs, key=lambda each: each[0])
         assert [each for each in ours if each[1] == citrius] == [each for each in theirs if each[1] == citrius]
-    assert {each[1] for each in ours} == set(market)
+    assert {each[1] for each in replayed.decisions["events"]} == set(market) and ours
     assert {each[3] for each in replayed.decisions["events"]} == {"quote", "pull", "join", "follow"}

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import random
 import re
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -269,3 +270,11 @@ def test_a_published_replay_has_no_latency_to_its_reader(day):
     for _ in itertools.islice(market.steps(), 9):
         meter.poll()
     assert [hop for hop in meter.report()["hops"] if "publish" in hop] == ["kernel_to_publish"]
+
+
+def test_a_quiet_feeds_books_are_there_from_when_its_recording_began(tmp_path):
+    desk = Desk(tmp_path, "quiet")
+    an_hour_on = (time.time_ns() - NOON) // SECOND + 3600
+    desk.add(1, an_hour_on)
+    desk.recorder.close()
+    assert ids(fh.replay(tmp_path, start=NOON + (an_hour_on - 60) * SECOND), "quiet") == [1000]

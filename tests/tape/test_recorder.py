@@ -154,7 +154,7 @@ def test_with_no_writer_the_orders_are_unknown_until_it_is_back(desk):
     desk.recorder.close()
     first, second = find_parts(desk.folder)
     assert (rows(first, "orders", "kind"), added(second, "orders")) == ([], [1])
-    assert (first.leads_to(second), second.facts.continues) == (True, False)
+    assert (first.leads_to(second), second.facts.continues) == (True, True)
     assert Survey(desk.folder).report()["feeds"]["feed"]["without_orders"] == [
         {"part": first.stem.name, "why": "the writer could give no snapshot"}
     ]

@@ -173,7 +173,7 @@ class Recorder:
                 return
 
     def _begin_part(self, images: np.ndarray, statuses: np.ndarray, orders: Iterator[np.ndarray] | None) -> None:
-        is_whole = not (self._events.holes or self._updates.holes or self._lacks_orders)
+        is_whole = not (self._events.holes or self._updates.holes)
         facts = msgspec.json.encode(
             msgspec.structs.replace(self._facts, follows=self._stem, continues=bool(self._stem) and is_whole)
         )

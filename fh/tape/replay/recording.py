@@ -30,7 +30,7 @@ class RecordingSource:
     def __init__(self, parts: list[Part], depth: int | None, span: range) -> None:
         self.feed = parts[0].facts.feed
         self._parts = _within(parts, span)
-        self.opens_at = to_nanoseconds(time_of(self._parts[0].stem.name) or 0)
+        self.opens_at = _named_time(self._parts[0])
         self._depth = depth or min(part.facts.depth for part in self._parts)
         if any(part.facts.depth < self._depth for part in self._parts):
             raise Error(f"{parts[0].stem.parent} was recorded with fewer than {self._depth} levels")
@@ -65,7 +65,8 @@ class RecordingSource:
             if before is not None and not is_joined:
                 yield track.played_ts, partial(self._break_off, track, is_marked=before.is_cut("events"))
             carries_on = is_joined and part.facts.continues and not track.has_hole
-            yield _begins_at(part) or track.played_ts, partial(self._enter, track, part, carries_on=carries_on)
+            ts = track.played_ts if carries_on else _opens_at(part) or track.played_ts
+            yield ts, partial(self._enter, track, part, carries_on=carries_on)
 
     def _break_off(self, track: RecordingTrack, *, is_marked: bool) -> None:
         if not is_marked:
@@ -101,7 +102,7 @@ class RecordingSource:
             track.show_events(events)
         if part.is_cut("orders"):
             track.lose_events()
-        track.trust_new_books(has_orders and not part.is_cut("start"))
+        track.finish_opening(has_orders and not part.is_cut("start"))
 
     def _read(self, part: Part, stream: str, ts: int) -> Iterator[np.ndarray]:
         for batch in part.batches(stream):
@@ -146,3 +147,13 @@ def _begins_at(part: Part) -> int:
     """The time of its first record, or 0 if it has none."""
     firsts = (next(part.batches(stream), None) for stream in ("events", "updates"))
     return min((batch["ts_publish"][0].as_py() for batch in firsts if batch is not None), default=0)
+
+
+def _opens_at(part: Part) -> int:
+    """When its opening books were taken: by its name, as far as the times of its records bear that out."""
+    last_change = max((int(batch["ts_publish"].to_numpy().max()) for batch in part.batches("start")), default=0)
+    return max(last_change, min(_named_time(part), _begins_at(part)))
+
+
+def _named_time(part: Part) -> int:
+    return to_nanoseconds(time_of(part.stem.name) or 0)

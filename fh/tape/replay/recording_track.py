@@ -130,9 +130,11 @@ class RecordingTrack(Track):
         for index in range(cast(int64_t, len(events))):
             self._play_event(first + index)
 
-    def trust_new_books(self, is_trusted: bint) -> None:
-        """Whether a book that is listed from now on is known to start empty."""
-        self.has_hole, self.is_blind = False, not is_trusted
+    def finish_opening(self, knows_every_book: bint) -> None:
+        """If so, a book that is listed from now on starts empty. One whose orders are unknown counts as a hole."""
+        self.has_hole, self.is_blind = False, not knows_every_book
+        for instrument in range(0 if self.publisher.books.cleared_at == NULL else self.publisher.counters.instruments):
+            self.has_hole |= self.publisher.books.cleared_at[instrument] == UINT64_MAX
 
     def lose_events(self) -> None:
         """What rests in each book is unknown until it is cleared. Its recorded images are still right."""
