@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 from fh.enums import (
     BarUnit,
@@ -34,7 +34,7 @@ from fh.enums import (
     TradingStatus,
     VolumeUpdate,
 )
-from fh.errors import Error, NotLive, NotRunning, Overrun, ReplayEnded
+from fh.errors import Error, Incomplete, NotLive, NotRunning, Overrun, ReplayEnded
 from fh.reader.book import Book, Top
 from fh.reader.cursor import Cursor
 from fh.reader.feed import Feed
@@ -65,6 +65,7 @@ __all__ = [
     "Feed",
     "Flag",
     "GapOrigin",
+    "Incomplete",
     "Kind",
     "Market",
     "MergedBook",
@@ -96,6 +97,8 @@ __all__ = [
     "Update",
     "VolumeUpdate",
     "attach",
+    "read",
+    "read_batches",
     "replay",
     "to_decimal",
     "to_float",
@@ -120,6 +123,50 @@ def replay(
 
     paths, span = [source] if isinstance(source, str | PathLike) else source, to_span(start, end)
     return Replay(open_sources(list(map(Path, paths)), Path(config) if config else None, feed, depth, span), span)
+
+
+def read(
+    source: str | PathLike[str] | Sequence[str | PathLike[str]],
+    what: Literal["events", "updates", "trades", "bars"] = "trades",
+    *,
+    feed: str | None = None,
+    symbols: str | Sequence[str] | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    config: str | PathLike[str] | None = None,
+    depth: int | None = None,
+    floats: bool = False,
+    allow_holes: bool = False,
+) -> Any:
+    """A pyarrow.Table of one feed of a recording or a capture, with exact decimals unless `floats`.
+
+    Raises Incomplete if rows are missing. With `allow_holes`, a row whose `lost` is not 0 marks each such place.
+    """
+    options: dict[str, Any] = {"config": config, "depth": depth, "floats": floats, "allow_holes": allow_holes}
+    return read_batches(source, what, feed=feed, symbols=symbols, start=start, end=end, **options).read_all()
+
+
+def read_batches(
+    source: str | PathLike[str] | Sequence[str | PathLike[str]],
+    what: Literal["events", "updates", "trades", "bars"] = "trades",
+    *,
+    feed: str | None = None,
+    symbols: str | Sequence[str] | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    config: str | PathLike[str] | None = None,
+    depth: int | None = None,
+    floats: bool = False,
+    allow_holes: bool = False,
+) -> Any:
+    """Like `read`, but gives a pyarrow.RecordBatchReader, which holds only one batch at a time."""
+    from fh.tape.export import table  # needs pyarrow
+    from fh.tape.export.query import Query
+
+    wanted = None if symbols is None else (symbols,) if isinstance(symbols, str) else tuple(symbols)
+    paths = tuple(map(Path, [source] if isinstance(source, str | PathLike) else source))
+    query = Query(paths, what, feed, wanted, to_span(start, end), Path(config) if config else None, depth)
+    return table.read(query, allow_holes=allow_holes, floats=floats)
 
 
 def __getattr__(name: str) -> object:

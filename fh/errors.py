@@ -24,6 +24,10 @@ class ReplayEnded(Error):
     """A cursor of `fh.replay` was polled when the data had run out."""
 
 
+class Incomplete(Error):
+    """`fh.read` came to a hole in the data that was asked for."""
+
+
 class ConfigError(Error):
     """A setting is wrong, so starting again would not help."""
 

@@ -4,18 +4,19 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
-from tests.support.citrius import NOON, SECOND
+from fh import Kind, Side
+from tests.support.citrius import START, describe, trade
 from tests.support.processes import command, refusal
-from tests.tape.test_recording import Studio
+from tests.support.tapes import Tape, capture
 
 
 @pytest.fixture
 def tape(tmp_path):
-    studio = Studio(tmp_path / "tape", symbols=("=SUM(A1)", "B"))
-    studio.bid(-22_880, ts=NOON)
-    studio.bid(13_250_000_000, instrument=1, ts=NOON + SECOND)
-    studio.bid(2**63 - 2, instrument=1, ts=NOON + 2 * SECOND, size=2**63 - 1 - 7)
-    studio.recorder.close()
+    with Tape(tmp_path / "tape", size_decimals=2, symbols=("=SUM(A1)", "B"), holds="top") as tape:
+        bid = {"kind": Kind.BEST, "side": Side.BID, "mpid": b"=1+1"}
+        tape.write(0, price=-22_880, size=150, **bid)
+        tape.write(1, instrument=1, price=13_250_000_000, size=150, **bid)
+        tape.write(2, instrument=1, price=2**63 - 2, size=2**63 - 1 - 7, **bid)
     return tmp_path / "tape"
 
 
@@ -52,3 +53,11 @@ def test_mistakes_are_named_and_overwrite_nothing(tape, tmp_path):
     assert "must end in .csv or .parquet" in refusal("export", tape, tmp_path / "out.xlsx")
     assert "is not a time" in refusal("export", tape, out, "--start", "noon")
     assert out.read_text() == "precious"
+
+
+def test_a_captures_trades_with_its_holes_and_a_warning_of_each_doubt(tmp_path):
+    path = capture(tmp_path, [START, describe("BRK B")], [trade(1)], [trade(2)], [trade(3, "10.5")], lose=2)
+    done = command("export", path, tmp_path / "out.csv", "--what", "trades", "--symbol", "BRK B", "--symbol", "BRK.B")
+    assert pl.read_csv(tmp_path / "out.csv")[["price", "lost"]].rows() == [(10, 0), (None, 1), (10.5, 0)]
+    assert "no symbol BRK.B" in done.stderr
+    assert "missing in 1 place(s), the first after 2026-12-18T17:00:00.000001000Z" in done.stderr

@@ -1,126 +1,118 @@
-"""A recording as a table that analysis tools and spreadsheets open: exact decimals, times and names."""
+"""A recording or a capture as a table: in memory, in batches, or in a Parquet or CSV file."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fh.enums import State
-from fh.errors import Error
+from fh.config.settings import MAX_DEPTH
+from fh.errors import Incomplete
 from fh.extras import require
-from fh.reader.views import CODES, ENUMS, enum_name
-from fh.records import NO_PRICE, PRICE_DECIMALS
-from fh.tape.export.output import FORMULA, is_csv, once_whole
-from fh.tape.recording.files import Part, hole_columns, pa
+from fh.records import EVENT, image_dtype
+from fh.tape.export import holes, trades
+from fh.tape.export.columns import Style, readable
+from fh.tape.export.output import is_csv, once_whole
+from fh.tape.export.played import Played
+from fh.tape.export.query import BATCH, Query, pa
+from fh.tape.export.recorded import Recorded
+from fh.tape.recording.files import hole_columns
+from fh.tape.recording.names import is_recording
 
-pc = require("pyarrow.compute", "arrow")
+log = logging.getLogger(__name__)
 
-DECIMAL = pa.decimal128(28, PRICE_DECIMALS)
-
-
-def _names(enum: Any) -> list[str | None]:
-    """Of each byte. One that has no name stays a number, unless it is 0."""
-    names = (enum_name(enum, value) if enum else value for value in range(256))
-    return [str(name) if name else None for name in names]
-
-
-NAMES = {field: pa.array(_names(enum)) for field, enum in (ENUMS | {"state": State}).items()}
-CODE_NAMES = pa.array([name for kind in range(256) for name in _names(CODES.get(kind))])
+WHATS = ("events", "updates", "trades", "bars")
 
 
-def export(
-    parts: list[Part], stream: str, path: Path, symbols: list[str], times: range, tick: Callable[[], object]
-) -> int:
-    """Returns the number of rows. A hole in the time range is always kept, whatever the symbols."""
-    depth, as_text, rows = min(part.facts.depth for part in parts), is_csv(path), 0
-    has_records = False
-    kind = require("pyarrow.csv", "arrow").CSVWriter if as_text else require("pyarrow.parquet", "arrow").ParquetWriter
-    with once_whole(path) as partial, ExitStack() as stack:
-        for batch in _select(_batches(parts, stream), symbols, times):
-            table = pa.record_batch(dict(_readable(batch, depth, as_text=as_text)))
-            if not rows:
-                writer = stack.enter_context(kind(str(partial), table.schema))
-            writer.write_batch(table)
-            rows += len(batch)
-            has_records |= not batch["lost"][0].as_py()
-            tick()
-        if not has_records:
-            raise Error(f"the recording has no {stream} for those symbols and times")
-    return rows
+class Rows:
+    """What a query asks for, and the holes in it. It can be gone through once."""
+
+    def __init__(self, query: Query) -> None:
+        if query.what not in WHATS:
+            raise ValueError(f"what must be one of {', '.join(WHATS)}, not {query.what!r}")
+        if query.depth is not None and not 1 <= query.depth <= MAX_DEPTH:
+            raise ValueError(f"depth must be from 1 to {MAX_DEPTH}, not {query.depth}")
+        self.query = query
+        # A replay refuses several recordings, and a recording with a config.
+        is_stored = len(query.paths) == 1 and query.config is None and is_recording(query.path)
+        self.source = Recorded(query) if is_stored else Played(query)
+
+    def __iter__(self) -> Iterator[Any]:
+        batches = self.source.batches()
+        if self.query.what in ("trades", "bars"):
+            batches = holes.with_feed_gaps(batches, self.query)
+        return self._shaped(_gathered(holes.select(batches, self.query)))
+
+    def schema(self, style: Style) -> Any:
+        dtype = image_dtype(self.source.depth) if self.query.what == "updates" else EVENT
+        (sample,) = self._shaped(iter([pa.record_batch(hole_columns(dtype, 0, -1))]))
+        return pa.record_batch(dict(readable(sample, self.source.depth, style))).schema
+
+    def readable(self, style: Style) -> Iterator[Any]:
+        schema, has_warned = self.schema(style), False
+        for batch in self:
+            columns = dict(readable(batch, self.source.depth, style))
+            if len(columns) < len(schema) and not (has_warned or holes.is_hole(batch)):
+                has_warned = True
+                log.warning(
+                    "part of %s has fewer than %d levels: the rest are null", self.query.path, self.source.depth
+                )
+            filled = [columns.get(field.name, pa.nulls(len(batch), field.type)) for field in schema]
+            yield pa.record_batch(filled, schema=schema)
+
+    def _shaped(self, batches: Iterator[Any]) -> Iterator[Any]:
+        if self.query.what == "trades":
+            return trades.trades(batches, self.source.trade_side)
+        return trades.bars(batches) if self.query.what == "bars" else batches
 
 
-def _batches(parts: list[Part], stream: str) -> Iterator[Any]:
-    """With a hole wherever one part does not lead to the next."""
-    ts = 0
-    for before, part in zip([None, *parts], parts, strict=False):
-        if before is not None and ts and not before.leads_to(part):
-            yield pa.record_batch(hole_columns(part.dtype(stream), ts, -1))
-        for batch in part.batches(stream):
-            ts = batch["ts_publish"][-1].as_py()
-            yield batch
-
-
-def _select(batches: Iterator[Any], symbols: list[str], times: range) -> Iterator[Any]:
-    holes = []  # each is a batch of its own, and lasts until the next record
+def _gathered(batches: Iterator[Any]) -> Iterator[Any]:
+    """A quiet feed is recorded a few rows at a time. A hole stays alone."""
+    waiting: list[Any] = []
+    rows = 0
     for batch in batches:
-        published = batch["ts_publish"].to_numpy()
-        if batch["lost"][0].as_py():
-            if published[0] < times.stop:
-                holes.append(batch)
-            continue
-        if published[0] >= times.start:
-            yield from holes
-        holes = []
-        wanted = (published >= times.start) & (published < times.stop)
-        if symbols:
-            wanted &= pc.is_in(batch["symbol"], pa.array(symbols)).to_numpy(zero_copy_only=False)
-        if wanted.any():
-            yield batch.filter(pa.array(wanted))
-    yield from holes
+        if waiting and (
+            rows >= BATCH or holes.is_hole(batch) or holes.is_hole(waiting[0]) or batch.schema != waiting[0].schema
+        ):
+            yield trades.joined(waiting)
+            waiting, rows = [], 0
+        waiting.append(batch)
+        rows += len(batch)
+    if waiting:
+        yield trades.joined(waiting)
 
 
-def _readable(batch: Any, depth: int, *, as_text: bool) -> Iterator[tuple[str, Any]]:
-    size_decimals = batch["size_decimals"].to_numpy()
-    for name, column in _flat(batch, depth):
-        if "price" in name or "size" in name:
-            decimals = size_decimals if "size" in name else np.full(len(batch), PRICE_DECIMALS)
-            text = _decimal_text(column.to_numpy(), decimals)
-            yield name, text if as_text else text.cast(DECIMAL)
-        elif name.startswith("ts_"):
-            yield name, pa.array(column.to_numpy(), pa.timestamp("ns", "UTC"), mask=column.to_numpy() == 0)
-        elif name == "code":
-            yield name, CODE_NAMES.take(batch["kind"].to_numpy().astype(np.int32) << 8 | column.to_numpy())
-        elif name in NAMES:
-            yield name, NAMES[name].take(column)
-        elif name in ("symbol", "mpid", "other_mpid"):
-            text = column if name == "symbol" else _text(column)
-            yield name, pc.replace_substring_regex(text, FORMULA, r"'\0") if as_text else text
-        else:
-            yield name, column
+def read(query: Query, *, allow_holes: bool, floats: bool) -> Any:
+    """A pyarrow.RecordBatchReader."""
+    rows = Rows(query)
+    style: Style = "floats" if floats else "decimals"
+
+    def checked() -> Iterator[Any]:
+        for batch in rows.readable(style):
+            if holes.is_hole(batch) and not allow_holes:
+                raise Incomplete(
+                    f"{query.path} lacks {query.what} {holes.time_of(batch)}: choose other times, "
+                    "or pass allow_holes=True for a row that marks each hole"
+                )
+            yield batch
+        query.warn_of_unknown(rows.source.symbols)
+
+    return pa.RecordBatchReader.from_batches(rows.schema(style), checked())
 
 
-def _flat(batch: Any, depth: int) -> Iterator[tuple[str, Any]]:
-    for name, column in zip(batch.schema.names, batch.columns, strict=True):
-        if pa.types.is_fixed_size_list(column.type):
-            yield from ((f"{name}_{level}", pc.list_element(column, level)) for level in range(depth))
-        elif name not in ("instrument", "size_decimals"):
-            yield name, column
-
-
-def _text(column: Any) -> Any:
-    coded = column.dictionary_encode()
-    words = [word.rstrip(b" \0").decode("ascii", "backslashreplace") for word in coded.dictionary.to_pylist()]
-    return pa.array(words, pa.string()).take(coded.indices)
-
-
-def _decimal_text(values: np.ndarray, decimals: np.ndarray) -> Any:
-    unit = 10 ** decimals.astype(np.int64)
-    whole, fraction = np.divmod(np.abs(values), unit)
-    sign = pc.if_else(pa.array(values < 0), "-", "")
-    digits = pc.utf8_slice_codeunits(pa.array(fraction + unit).cast(pa.string()), 1)  # the leading 1 keeps the zeros
-    text = pc.binary_join_element_wise(
-        sign, pa.array(whole, mask=values == NO_PRICE).cast(pa.string()), ".", digits, ""
+def export(query: Query, path: Path) -> int:
+    """Returns the number of rows."""
+    style: Style = "text" if is_csv(path) else "decimals"
+    kind = (
+        require("pyarrow.csv", "arrow").CSVWriter if is_csv(path) else require("pyarrow.parquet", "arrow").ParquetWriter
     )
-    return pc.utf8_rtrim(pc.utf8_rtrim(text, "0"), ".")
+    rows, count, marks = Rows(query), 0, []
+    with once_whole(path) as partial, kind(str(partial), rows.schema(style)) as writer:
+        for batch in rows.readable(style):
+            writer.write_batch(batch)
+            count += len(batch)
+            marks += [holes.time_of(batch)] if holes.is_hole(batch) else []
+        if count == len(marks):
+            raise query.found_nothing(rows.source.symbols)
+    query.warn_of_unknown(rows.source.symbols)
+    holes.warn(marks, "a row whose `lost` is not 0 marks each")
+    return count
