@@ -11,8 +11,9 @@ import fh
 from fh import Flag, Kind, Reason, Side
 from fh.citrius.wire import messages as m
 from fh.cli.export import What, export
+from fh.tape.recording.files import find_parts
 from tests.support.books import read_json_lines, successive
-from tests.support.citrius import BUY, NOON, SELL, START, add, delete, describe, trade
+from tests.support.citrius import BUY, NOON, SECOND, SELL, START, add, delete, describe, trade
 from tests.support.tapes import Tape, capture
 
 SNAPSHOT = F.F_SNAPSHOT | F.F_BAD_TS_RECV
@@ -256,3 +257,22 @@ def test_a_feed_of_levels_is_refused_as_orders(exported, tmp_path):
         exported(tmp_path / "tape")
     with pytest.raises(fh.Error, match="write bars as Parquet"):
         exported(tmp_path / "tape", "bars")
+
+
+@pytest.mark.parametrize("harm", ["a missing part", "missing orders"])
+def test_no_book_that_a_hole_made_wrong_passes_for_right(exported, tmp_path, harm):
+    with Tape(tmp_path / "tape") as tape:
+        for order_id in range(1, 5):
+            tape.write(order_id, Kind.ADD, order_id=order_id, side=Side.BID, price=10, size=5)
+            tape.rotate()
+    second = find_parts(tmp_path / "tape")[1]
+    for path in second.stem.parent.glob(f"{second.stem.name}.{'orders' if 'orders' in harm else '*'}.arrows"):
+        path.unlink()
+    book, trusted, doubted = TheirBook(), [], 0
+    for record in exported(tmp_path / "tape", symbol=["A"], start=at(NOON + (2 * SECOND + 1) * ("orders" in harm))):
+        book.apply(record)
+        doubted += bool(record.flags & F.F_MAYBE_BAD_BOOK)
+        if record.flags & (F.F_LAST | F.F_MAYBE_BAD_BOOK) == F.F_LAST:
+            trusted.append(list(book))
+    assert all(ids == list(range(1, len(ids) + 1)) for ids in trusted)
+    assert doubted and trusted[-1] == [1, 2, 3, 4]
