@@ -204,7 +204,7 @@ def test_a_cut_file_costs_what_was_in_it_until_the_next_part(tape, stream):
                     assert ids(market, "odd") == right
                 except fh.NotLive as refusal:
                     doubted.append((record.order_id, "not_recorded" in str(refusal), book.top().state))
-    assert (doubted[0][:2], doubted[-1][0]) == ((6, True), 8)
+    assert (doubted[0][:2], doubted[-1][0]) == ((4, True), 8)  # from the last record that is known
     assert (doubted[0][2] == State.LIVE) == (stream == "events")
 
 
