@@ -12,7 +12,7 @@ cdef class ReplayClock:
     cdef list cursors
     cdef readonly list awaited
 
-    cpdef bint advance(self, int64_t deadline) except -1
+    cdef bint _advance(self, int64_t deadline) except -1
     cdef bint _step(self, int64_t deadline) except -1
     cpdef int64_t deadline(self, object timeout) except? -1
     cdef bint on_empty_poll(self, uint64_t* empty_at) except -1

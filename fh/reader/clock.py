@@ -25,6 +25,9 @@ class ReplayClock:
 
     def advance(self, deadline: int64_t) -> bint:
         """Play one step, unless it lies past the deadline: then only the clock moves. Raises ReplayEnded."""
+        return self._advance(deadline)
+
+    def _advance(self, deadline: int64_t) -> bint:
         # A program that waits is driven by its waits. If it polls too, only a spin shows that it wants the next step.
         self.polls_to_go, self.idle_polls = POLLS_AFTER_A_WAIT, 0
         self.moment += 1
@@ -40,7 +43,7 @@ class ReplayClock:
         self.idle_polls = self.idle_polls + 1 if empty_at[0] == self.moment else 0
         is_due: bint = self.idle_polls >= self.polls_to_go
         if is_due:
-            self.advance(INT64_MAX)
+            self._advance(INT64_MAX)
             self.polls_to_go = 1
         empty_at[0] = self.moment
         return is_due

@@ -119,7 +119,7 @@ class Cursor:
         if timeout is not None and timeout <= 0:
             return self.poll(out)
         deadline: int64_t = self._clock.deadline(timeout)
-        while (batch := self._read(out)) is self._empty and self._clock.advance(deadline):
+        while (batch := self._read(out)) is self._empty and self._clock._advance(deadline):
             pass
         self._clock.moment += 1
         return batch

@@ -107,7 +107,7 @@ class Stream:
         if timeout == 0:
             return self._take() if self._clock.on_empty_poll(address(self._empty_at)) else None
         deadline: int64_t = self._clock.now + min(timeout, INT64_MAX - self._clock.now)
-        while self._clock.advance(deadline):
+        while self._clock._advance(deadline):
             record = self._take()
             if record is not None:
                 return record

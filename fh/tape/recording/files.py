@@ -83,8 +83,9 @@ def to_columns(records: np.ndarray, prefix: str = "") -> dict[str, Any]:
     return columns
 
 
-def to_records(batch: Any, dtype: np.dtype[Any], prefix: str = "") -> np.ndarray:
-    records = np.zeros(len(batch), dtype)
+def to_records(batch: Any, dtype: np.dtype[Any], prefix: str = "", room: np.ndarray | None = None) -> np.ndarray:
+    """In `room`, if that is given and large enough: fresh memory costs as much as the copy."""
+    records = room[: len(batch)] if room is not None and len(room) >= len(batch) else np.zeros(len(batch), dtype)
     for name in _names(dtype):
         column = batch[prefix + name]
         if dtype[name].shape:

@@ -20,8 +20,6 @@ from fh.tape.replay.capture_track import CaptureTrack
 from fh.tape.replay.guessing import ANY_LINES, LineFinder, guess_settings
 from ringbuf.layout import Layout
 
-MIN_RING = 1 << 16
-
 
 class NotCaptured(Error):
     """The capture has nothing for this feed."""
@@ -56,7 +54,6 @@ class CaptureSource:
         settings = settings or guess_settings(itertools.chain([first], _keeping(batches, seen)))
         self._batches = itertools.chain((seen.popleft() for _ in range(len(seen))), batches)
         changes: dict[str, Any] = {"lines": channels or ANY_LINES, "book_server": None, "channels": ()}
-        changes |= {ring: max(getattr(settings, ring), MIN_RING) for ring in ("event_ring", "update_ring")}
         self._settings = msgspec.structs.replace(settings, depth=depth or settings.depth, **changes)
 
     def layout(self) -> Layout:

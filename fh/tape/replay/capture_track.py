@@ -8,7 +8,7 @@ from cython.cimports.fh.citrius.multicast.engine import Engine
 from cython.cimports.fh.tape.replay.capture_track import TICK_NS, Row
 from cython.cimports.fh.tape.replay.player import Track
 from cython.cimports.libc.stdint import INT64_MAX, int64_t
-from cython.cimports.ringbuf.native import address_of
+from cython.cimports.ringbuf.native import address_of, prefetch_to_read
 
 from fh.tape.capture.datagrams import Batch
 
@@ -36,6 +36,8 @@ class CaptureTrack(Track):
         self.row += 1
         if self.row < self.end:
             self.next_ts = self.row.ts
+            prefetch_to_read(self.data + self.row.offset)  # while the reader deals with this step
+            prefetch_to_read(self.data + self.row.offset + 64)
         elif not self._load():
             self.engine.finish(ts)
         return 0

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from fh.errors import ReplayEnded
 from fh.reader.feed import Feed
 from fh.reader.market import Market
 from fh.tape.replay.sources import Source, begin, make_player
 from fh.units import END_OF_TIME
+from ringbuf.layout import Layout
 from ringbuf.segment import Segment
+
+RINGS = {"events": 1 << 15, "updates": 1 << 13}  # small enough to stay in the cache, as no reader can be lapped
 
 
 class Replay(Market):
@@ -17,7 +21,7 @@ class Replay(Market):
     def __init__(self, sources: Sequence[Source], span: range, *, begins: bool = True) -> None:
         """Unless it `begins`, call `_begin`: cursors that are made before that see how the books were opened."""
         self._sources, self._start = sources, span.start
-        self._clock = self._player = make_player(sources, span.stop, lambda _, layout: Segment.private(layout))
+        self._clock = self._player = make_player(sources, span.stop, _private_segment)
         feeds = {
             source.feed: Feed(source.feed, track.publisher.segment, clock=self._player)
             for source, track in zip(sources, self._player.tracks, strict=True)
@@ -46,3 +50,8 @@ class Replay(Market):
     def _play(self, records: int) -> bool:
         """Play until about this many events have been published. False if the data had run out already."""
         return self._player.play(records)
+
+
+def _private_segment(_feed: str, layout: Layout) -> Segment:
+    rings = {name: replace(layout.regions[name], count=count) for name, count in RINGS.items()}
+    return Segment.private(replace(layout, regions=layout.regions | rings))

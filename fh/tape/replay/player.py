@@ -74,7 +74,7 @@ class Player(ReplayClock):
         while published < records and self._first().next_ts < self.end:
             ring = self._first().publisher.events
             before: uint64_t = ring.position
-            self.advance(INT64_MAX)
+            self._advance(INT64_MAX)
             published += ring.position - before or 1
         return True
 

@@ -19,6 +19,7 @@ from fh.reader.snapshot import Snapshot
 from fh.records import EVENT, NO_INSTRUMENT
 from fh.tape.recording.files import STATUS_PREFIX, Part, hole, to_records
 from fh.tape.recording.names import time_of
+from fh.tape.recording.tape import BATCH
 from fh.tape.replay.recording_track import Cue, RecordingTrack
 from fh.units import END_OF_TIME, to_nanoseconds
 from ringbuf.layout import Layout
@@ -105,17 +106,18 @@ class RecordingSource:
         track.finish_opening(has_orders and not part.is_cut("start"))
 
     def _read(self, part: Part, stream: str, ts: int) -> Iterator[np.ndarray]:
+        room = np.zeros(BATCH, part.dtype(stream))  # the track has finished with one batch when it asks for the next
         for batch in part.batches(stream):
-            found = self._records(part, batch, stream)
+            found = self._records(part, batch, stream, room)
             ts = int(found["ts_publish"][-1])
             yield found
         if part.is_cut(stream):
             yield hole(EVENT if stream == "events" else self._image, ts, -1)
 
-    def _records(self, part: Part, batch: Any, stream: str) -> np.ndarray:
+    def _records(self, part: Part, batch: Any, stream: str, room: np.ndarray | None = None) -> np.ndarray:
         """At this replay's depth. It also learns the names of their instruments."""
         try:
-            found = to_records(batch, part.dtype(stream))
+            found = to_records(batch, part.dtype(stream), room=room)
             numbers = np.ascontiguousarray(found["instrument"])
             named = np.flatnonzero(numbers != NO_INSTRUMENT)
             unknown = named[~self._is_named[numbers[named]]]
