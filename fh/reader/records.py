@@ -91,8 +91,7 @@ class Field:
         record: Record = instance
         data = cast(pointer[uint8_t], record.words)
         if self.kinds and not (data[AT_KIND] < 64 and self.kinds >> data[AT_KIND] & 1):
-            name = next(name for name, field in vars(type(record)).items() if field is self)
-            raise AttributeError(f"an event of kind {getattr(record.kind, 'name', record.kind)} has no {name}")
+            raise self._absence(record)
         data += self.offset
         if self.reading == SIGNED:
             return cast(pointer[int64_t], data)[0]
@@ -107,6 +106,11 @@ class Field:
         if self.reading == FLOAT_SIZE:
             return cast(pointer[int64_t], data)[0] / pow(10, cast(double, record.size_decimals))
         return data[:4].rstrip(b"\0")
+
+    def _absence(self, record: object) -> AttributeError:
+        """Apart from `__get__`, where a generator would cost every call an allocation."""
+        name = next(name for name, field in vars(type(record)).items() if field is self)
+        return AttributeError(f"an event of kind {getattr(record.kind, 'name', record.kind)} has no {name}")
 
 
 _TABLES: dict[object, tuple[int, ...]] = {None: tuple(range(256))}
