@@ -23,7 +23,7 @@ from fh.tape.recording.recorder import Recorder
 from tests.support.books import drain, event, private_feed, publish
 from tests.support.captures import ethernet, ip_packet, pcap, udp
 from tests.support.citrius import NOON, SECOND, SOURCE, START, add, describe, trade
-from tests.support.processes import json_lines
+from tests.support.processes import FH, background, json_lines, wait_until
 
 
 def capture(path, steps, port=31001):
@@ -278,3 +278,11 @@ def test_a_quiet_feeds_books_are_there_from_when_its_recording_began(tmp_path):
     desk.add(1, an_hour_on)
     desk.recorder.close()
     assert ids(fh.replay(tmp_path, start=NOON + (an_hour_on - 60) * SECOND), "quiet") == [1000]
+
+
+def test_a_recording_is_published_with_every_feed_and_its_orders(tape, name):
+    options = ("--publish", name, "--start", "2026-12-18T17:00:09", "--speed", 0, "--pause", 1)
+    with background(*FH, "replay", tape, *options) as player, fh.attach(name, timeout=30) as market:
+        wait_until(lambda: market["even"].book("A").top().bid_size and len(ids(market, "even")) == 7)
+        assert ids(market, "odd") == [1, 3, 5, 7, 9, 11, 1000]
+        assert (player.wait(30), market["odd"].state) == (0, State.STALE)
