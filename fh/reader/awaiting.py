@@ -24,12 +24,12 @@ class Waiter:
         self._yield_at = 0
 
     async def next(self, stream: Any) -> Any:
+        if self._clock is not None:
+            return await _next_in_replay(stream, self._clock)
         quiet_since = time.monotonic_ns()
         if quiet_since > self._yield_at:
             await asyncio.sleep(0)
             self._yield_at = time.monotonic_ns() + TURN_NS
-        if self._clock is not None:
-            return await _next_in_replay(stream, self._clock)
         while (record := stream.get(0)) is None:
             if self._spin:
                 await asyncio.sleep(0)

@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import psutil
 import pytest
 
 import fh
@@ -19,6 +20,7 @@ from fh.monitor.latency import Latencies
 from fh.sim.citrius.listings import new_listing
 from fh.sim.citrius.manners import POLITE
 from fh.tape.recording.files import find_parts
+from fh.tape.recording.names import files_of
 from fh.tape.recording.recorder import Recorder
 from tests.support.books import drain, event, private_feed, publish
 from tests.support.captures import ethernet, ip_packet, pcap, udp
@@ -233,7 +235,7 @@ def test_replays_run_in_a_process_pool_and_a_forked_one_is_refused(day):
 
 
 def test_a_replay_that_is_interrupted_in_its_files_does_not_pass_for_ended(tape, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     market = fh.replay(tape)
@@ -286,3 +288,62 @@ def test_a_recording_is_published_with_every_feed_and_its_orders(tape, name):
         wait_until(lambda: market["even"].book("A").top().bid_size and len(ids(market, "even")) == 7)
         assert ids(market, "odd") == [1, 3, 5, 7, 9, 11, 1000]
         assert (player.wait(30), market["odd"].state) == (0, State.STALE)
+
+
+def test_a_feed_is_stale_once_its_recorder_has_stopped_and_others_go_on(tmp_path, monkeypatch):
+    for name, last in (("short", 1), ("long", 60)):
+        desk = Desk(tmp_path, name)
+        desk.add(last, last)
+        monkeypatch.setattr(time, "time_ns", lambda last=last: NOON + (last + 1) * SECOND)
+        desk.recorder.close()
+    market = fh.replay(tmp_path)
+    list(market.steps())
+    assert (market["short"].state, market["long"].state) == (State.STALE, State.LIVE)
+    assert fh.replay(tmp_path, feed="long", start=NOON + 99 * SECOND)["long"].state == State.STALE
+
+
+def test_a_replay_that_ends_within_a_hole_has_that_hole(tape):
+    for path in files_of(find_parts(tape, "odd")[1].stem):
+        path.unlink()
+    assert fh.replay(tape, start=NOON + 6 * SECOND, end=NOON + 8 * SECOND)["odd"].state == State.STALE
+
+
+def test_images_that_were_cut_into_an_earlier_part_wait_for_their_events(tmp_path, monkeypatch):
+    desk = Desk(tmp_path, "feed")
+    advance = desk.recorder._advance
+    with monkeypatch.context() as patch:
+        patch.setattr(desk.recorder, "_advance", lambda rows: (advance(rows), desk.add(1002, 2), desk.add(1003, 3)))
+        desk.rotate()
+    desk.recorder.close()
+    market = fh.replay(tmp_path)
+    seen = [(each.price, market["feed"].book("A").top().bid_price) for each in market.events()]
+    assert seen == [(1002, 1002), (1003, 1003)]
+
+
+def test_a_book_that_is_listed_again_in_a_new_segment_has_its_orders(tmp_path):
+    desk = Desk(tmp_path, "feed")
+    desk.publisher.renew()
+    desk.publisher.states.set_live(desk.publisher.symbols.add(b"A"))
+    desk.add(7, 1)
+    wait_until(lambda: desk.recorder.step() or len(find_parts(tmp_path)) == 2)
+    desk.recorder.close()
+    market = fh.replay(tmp_path)
+    list(market.steps())
+    assert ids(market, "feed") == [7]
+
+
+def test_a_captured_gap_is_declared_when_its_wait_ends(tmp_path):
+    blocks = [(0, 1, [START, describe()]), (1, 4, [trade()]), (60, 5, [trade()])]
+    frames = [(NOON + at * SECOND, m.pack_block(SOURCE, seq, 0, block)) for at, seq, block in blocks]
+    (tmp_path / "c").write_bytes(pcap([(ts, ethernet(ip_packet(udp(block)))) for ts, block in frames]))
+    assert fh.replay(tmp_path / "c", start=NOON + 2 * SECOND)["replay"].state == State.STALE
+
+
+def test_closing_a_replay_closes_its_files(tape, day):
+    def open_files():
+        return [each.path for each in psutil.Process().open_files() if each.path.startswith(str(tape.parent))]
+
+    for source in (tape, day):
+        with fh.replay(source) as market:
+            market.events().get()
+        assert open_files() == []

@@ -20,7 +20,7 @@ from fh.enums import GapOrigin, Kind
 from fh.errors import Error
 from fh.extras import require
 from fh.records import EVENT, NO_INSTRUMENT, NO_PRICE, image_dtype
-from fh.tape.recording.names import files_of, find_stems, part_path, time_of
+from fh.tape.recording.names import END, files_of, find_stems, part_path, time_of
 from fh.tape.recording.streams import UNREADABLE, StreamReader
 from fh.units import to_nanoseconds
 
@@ -47,6 +47,7 @@ class Facts(msgspec.Struct, frozen=True):
     trade_side: str = ""
     max_orders: int = 0
     max_levels: int = 0
+    ended_at: int = 0  # in the end file: when the recorder stopped
 
     @property
     def has_orders(self) -> bool:
@@ -139,6 +140,11 @@ class Part:
     def is_cut(self, stream: str) -> bool:
         """Whether the file lacks its end. Ask once it has been read."""
         return stream in self._cut
+
+    def ended_at(self) -> int:
+        """When the recorder stopped, if it did so cleanly after this part; otherwise 0."""
+        facts = read_facts(self.path(END))
+        return facts.ended_at if facts else 0
 
     def path(self, stream: str) -> Path:
         return part_path(self.stem, stream)

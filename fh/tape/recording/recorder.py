@@ -4,13 +4,14 @@ import copy
 import os
 import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import msgspec
 import numpy as np
 
 from fh.book.status import apply_to_statuses
+from fh.errors import Error
 from fh.reader.feed import Feed
 from fh.records import EVENT, STATUS
 from fh.tape.recording.files import (
@@ -21,7 +22,7 @@ from fh.tape.recording.files import (
     pa,
     to_columns,
 )
-from fh.tape.recording.names import name_after, own_stems, part_path
+from fh.tape.recording.names import END, name_after, own_stems, part_path
 from fh.tape.recording.opening import FEW_ORDERS, Opening
 from fh.tape.recording.streams import StreamWriter
 from fh.tape.recording.tape import BATCH, Names, Tape
@@ -80,6 +81,7 @@ class Recorder:
         try:
             with closing(self._upkeep):
                 self._end_part()
+                self._mark_end()
         finally:
             os.close(self._lock)
 
@@ -88,6 +90,12 @@ class Recorder:
             list(tape.catch_up())
             tape.close()
         self._worker.finish()
+
+    def _mark_end(self) -> None:
+        """So that a replay can tell a feed that is no longer recorded from one that is quiet."""
+        facts = msgspec.json.encode(msgspec.structs.replace(self._facts, ended_at=time.time_ns()))
+        with suppress(Error):  # on a full disk, which has been reported already
+            StreamWriter(part_path(self._folder / self._stem, END), facts, {"lost": pa.array([], pa.int64())}).close()
 
     def _is_part_due(self, now: float) -> bool:
         age = now - self._began_at

@@ -29,6 +29,7 @@ class CaptureSource:
     """With no lines in its settings, it finds them in the capture."""
 
     opens_at = None  # its books start empty
+    books_at_start = 0
 
     def __init__(self, paths: Sequence[Path], feed: str, settings: CitriusFeed | None, depth: int | None) -> None:
         self.feed = feed
@@ -65,7 +66,8 @@ class CaptureSource:
         engine.allow_silence()
         self._addresses = publisher.segment.region("lines")["address"]
         self._name_lines()
-        return CaptureTrack(engine, self._batches)
+        batches, self._batches = self._batches, itertools.chain()  # so that closing the track closes the files
+        return CaptureTrack(engine, batches)
 
     def _own(self, batches: Iterator[Batch]) -> Iterator[Batch]:
         """This feed's datagrams, each with its line in place of its destination."""

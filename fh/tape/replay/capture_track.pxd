@@ -21,5 +21,6 @@ cdef class CaptureTrack(Track):
     cdef Row* row
     cdef Row* end
     cdef int64_t ticked_at
+    cdef bint is_waiting  # for a missing message
 
     cdef int play(self) except -1

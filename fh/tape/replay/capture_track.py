@@ -20,27 +20,39 @@ class CaptureTrack(Track):
         self.engine = engine
         self.batches = batches
         self.ticked_at = 0
+        self.is_waiting = False
         self.row = self.end = NULL
         self._load()
 
     def play(self) -> int:
         row = self.row
-        ts: int64_t = row.ts
+        ts: int64_t = self.next_ts
         arbiter: Arbiter
-        if not -TICK_NS <= ts - self.ticked_at <= TICK_NS:
+        if ts != row.ts or not -TICK_NS <= ts - self.ticked_at <= TICK_NS:
             self.ticked_at = ts
             for arbiter in self.engine.arbiters:
                 arbiter.tick(ts)
-        arbiter = self.engine.arbiters[row.line // 2]
-        arbiter.receive(row.line % 2, self.data + row.offset, row.size, ts)
-        self.row += 1
-        if self.row < self.end:
-            self.next_ts = self.row.ts
+        if ts == row.ts:
+            arbiter = self.engine.arbiters[row.line // 2]
+            arbiter.receive(row.line % 2, self.data + row.offset, row.size, ts)
+            self.is_waiting |= arbiter.buffer.count != 0
+            self.row += 1
+            if self.row == self.end and not self._load():
+                self.engine.finish(ts)
+                return 0
             prefetch_to_read(self.data + self.row.offset)  # while the reader deals with this step
             prefetch_to_read(self.data + self.row.offset + 64)
-        elif not self._load():
-            self.engine.finish(ts)
+        self.next_ts = self.row.ts
+        if self.is_waiting:  # a gap is declared when its wait ends, and not at the feed's next datagram
+            self.is_waiting = False
+            for arbiter in self.engine.arbiters:
+                if arbiter.buffer.count:
+                    self.is_waiting = True
+                    self.next_ts = min(self.next_ts, max(arbiter.opened_at + arbiter.timeout, ts + TICK_NS))
         return 0
+
+    def close(self) -> None:
+        self.batches = iter(())
 
     def _load(self) -> bool:
         self.batch = next(self.batches, None)

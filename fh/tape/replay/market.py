@@ -52,6 +52,7 @@ class Replay(Market):
         return self._player.play(records)
 
 
-def _private_segment(_feed: str, layout: Layout) -> Segment:
-    rings = {name: replace(layout.regions[name], count=count) for name, count in RINGS.items()}
+def _private_segment(source: Source, layout: Layout) -> Segment:
+    room = 2 << source.books_at_start.bit_length()  # for a cursor that starts at the oldest record
+    rings = {name: replace(layout.regions[name], count=max(count, room)) for name, count in RINGS.items()}
     return Segment.private(replace(layout, regions=layout.regions | rings))

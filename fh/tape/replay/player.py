@@ -35,6 +35,9 @@ class Track:
         """The latest time in the books, just after they have been opened."""
         return 0
 
+    def close(self) -> None:
+        """Drop whatever holds a file open."""
+
     def beat(self) -> None:
         self.publisher.beat()
 
@@ -62,6 +65,8 @@ class Player(ReplayClock):
         for track in opening:
             track.play()
             self.now = max(self.now, track.opened_at())
+        if len(opening) > 1:  # or else one feed's first records would come with another's later books
+            start = max(start, self.now)
         while self._first().next_ts < min(start, self.end):
             self._step(INT64_MAX)
         self.now = max(self.now, start or self.next_ts or 0)
@@ -81,6 +86,8 @@ class Player(ReplayClock):
     def close(self) -> None:
         """Let go of the files and the books now: a sweep may open thousands of replays."""
         self.failure = self.failure or ValueError("the replay is closed")
+        for track in self.tracks:
+            track.close()
         blank: Track = Track.__new__(Track)
         blank.next_ts = INT64_MAX
         self.tracks = [blank]

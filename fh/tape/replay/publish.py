@@ -38,7 +38,9 @@ def publish(
 
     with ExitStack() as resources:
         instance = resources.enter_context(closing(InstanceSegment(name, [source.feed for source in sources], 1)))
-        player = make_player(sources, span.stop, lambda feed, shape: Segment.create(feed_segment(name, feed), shape))
+        player = make_player(
+            sources, span.stop, lambda source, shape: Segment.create(feed_segment(name, source.feed), shape)
+        )
         for track in player.tracks:
             resources.callback(track.publisher.close)
             track.publisher.segment.hold_life()

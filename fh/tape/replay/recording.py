@@ -25,12 +25,18 @@ from fh.units import END_OF_TIME, to_nanoseconds
 from ringbuf.layout import Layout
 
 RING = 1 << 16
+OVERLAP_NS = 5 * 10**9  # the most by which the cuts can differ; beyond that, the clock has stepped
 
 
 class RecordingSource:
-    def __init__(self, parts: list[Part], depth: int | None, span: range) -> None:
+    def __init__(self, parts: list[Part], depth: int | None, span: range, needed_until: int) -> None:
+        """`needed_until` is a time that the replay is known to reach, whatever this feed has."""
         self.feed = parts[0].facts.feed
         self._parts = _within(parts, span)
+        self._later = next(iter(parts[parts.index(self._parts[-1]) + 1 :]), None)
+        self._needed_until = needed_until
+        self._carried: dict[str, list[np.ndarray]] = {"events": [], "updates": []}
+        self.books_at_start = sum(map(len, self._parts[0].batches("start")))
         self.opens_at = _named_time(self._parts[0])
         self._depth = depth or min(part.facts.depth for part in self._parts)
         if any(part.facts.depth < self._depth for part in self._parts):
@@ -61,13 +67,25 @@ class RecordingSource:
         return max(getattr(part.facts, capacity) for part in self._parts)
 
     def _script(self, track: RecordingTrack) -> Iterator[Cue]:
-        for before, part in zip([None, *self._parts], self._parts, strict=False):
-            is_joined = before is not None and before.leads_to(part)
-            if before is not None and not is_joined:
-                yield track.played_ts, partial(self._break_off, track, is_marked=before.is_cut("events"))
-            carries_on = is_joined and part.facts.continues and not track.has_hole
-            ts = track.played_ts if carries_on else _opens_at(part) or track.played_ts
-            yield ts, partial(self._enter, track, part, carries_on=carries_on)
+        yield _opens_at(self._parts[0]), partial(self._enter, track, self._parts[0], carries_on=False)
+        for before, part in zip(self._parts, [*self._parts[1:], self._later], strict=True):
+            is_joined = part is not None and before.leads_to(part)
+            carries_on = part is not None and is_joined and part.facts.continues and not track.has_hole
+            if not carries_on and any(self._carried.values()):
+                yield track.played_ts, partial(track.load, *self._take_carried())
+            break_off = partial(self._break_off, track, is_marked=before.is_cut("events"))
+            if part is None:
+                if 0 < before.ended_at() < self._needed_until:
+                    yield max(track.played_ts, before.ended_at()), break_off
+            elif not is_joined:
+                yield track.played_ts, break_off
+            if part is not None and part is not self._later:
+                ts = track.played_ts if carries_on else _opens_at(part) or track.played_ts
+                yield ts, partial(self._enter, track, part, carries_on=carries_on)
+
+    def _take_carried(self) -> list[list[np.ndarray]]:
+        carried, self._carried = self._carried, {"events": [], "updates": []}
+        return list(carried.values())
 
     def _break_off(self, track: RecordingTrack, *, is_marked: bool) -> None:
         if not is_marked:
@@ -79,7 +97,11 @@ class RecordingSource:
             self._names, self._is_named = {}, np.zeros(part.facts.max_instruments, np.bool_)
             track.renumber(self._names, part.facts.max_instruments)
             self._open(track, part)
-        track.load(*(self._read(part, stream, track.played_ts) for stream in ("events", "updates")))
+        events, images = self._take_carried()
+        track.load(
+            itertools.chain(events, self._read(part, "events", track.played_ts)),
+            itertools.chain(images, self._read(part, "updates", track.played_ts)),
+        )
 
     def _open(self, track: RecordingTrack, part: Part) -> None:
         """Nothing from before is known to hold, so every book starts again from what the part says of it."""
@@ -107,11 +129,24 @@ class RecordingSource:
 
     def _read(self, part: Part, stream: str, ts: int) -> Iterator[np.ndarray]:
         room = np.zeros(BATCH, part.dtype(stream))  # the track has finished with one batch when it asks for the next
+        others_begin = END_OF_TIME
+        for later in self._parts[self._parts.index(part) + 1 :][:1]:
+            if later.facts.follows == part.stem.name and later.facts.continues:
+                others_begin = _first_time(later, "updates" if stream == "events" else "events") or END_OF_TIME
         for batch in part.batches(stream):
             found = self._records(part, batch, stream, room)
             ts = int(found["ts_publish"][-1])
-            yield found
+            # The two files are cut at slightly different moments, so one's end belongs among the next part's records.
+            kept = 0 if self._carried[stream] else len(found)
+            if kept and others_begin <= ts < others_begin + OVERLAP_NS:
+                kept = int(np.argmax(found["ts_publish"] >= others_begin))
+            if kept < len(found):
+                self._carried[stream].append(found[kept:].copy())
+            if kept:
+                yield found[:kept]
         if part.is_cut(stream):
+            yield from self._carried[stream]
+            self._carried[stream] = []
             yield hole(EVENT if stream == "events" else self._image, ts, -1)
 
     def _records(self, part: Part, batch: Any, stream: str, room: np.ndarray | None = None) -> np.ndarray:
@@ -147,8 +182,12 @@ def _within(parts: list[Part], span: range) -> list[Part]:
 
 def _begins_at(part: Part) -> int:
     """The time of its first record, or 0 if it has none."""
-    firsts = (next(part.batches(stream), None) for stream in ("events", "updates"))
-    return min((batch["ts_publish"][0].as_py() for batch in firsts if batch is not None), default=0)
+    return min(filter(None, (_first_time(part, stream) for stream in ("events", "updates"))), default=0)
+
+
+def _first_time(part: Part, stream: str) -> int:
+    batch = next(part.batches(stream), None)
+    return 0 if batch is None else batch["ts_publish"][0].as_py()
 
 
 def _opens_at(part: Part) -> int:

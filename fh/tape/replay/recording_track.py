@@ -89,6 +89,10 @@ class RecordingTrack(Track):
             self._look_ahead()
         return 0
 
+    def close(self) -> None:
+        self.cue, self.script = None, iter(())
+        self.load((), ())
+
     def beat(self) -> None:
         """The publisher's own would draw its images from books, which may not be kept here."""
         if self.publisher.heartbeat.beat():  # readers may have given up on us
@@ -133,12 +137,16 @@ class RecordingTrack(Track):
     def finish_opening(self, knows_every_book: bint) -> None:
         """If so, a book that is listed from now on starts empty. One whose orders are unknown counts as a hole."""
         self.has_hole, self.is_blind = False, not knows_every_book
-        for instrument in range(0 if self.publisher.books.cleared_at == NULL else self.publisher.counters.instruments):
-            self.has_hole |= self.publisher.books.cleared_at[instrument] == UINT64_MAX
+        for theirs in range(0 if self.publisher.books.cleared_at == NULL else self.number_count):
+            if self.numbers[theirs] != NO_INSTRUMENT:
+                self.has_hole |= self.publisher.books.cleared_at[self.numbers[theirs]] == UINT64_MAX
 
     def lose_events(self) -> None:
         """What rests in each book is unknown until it is cleared. Its recorded images are still right."""
         self.has_hole = self.is_blind = True
+        for instrument in range(self.publisher.counters.instruments):
+            cast(pointer[Status], self.publisher.statuses.begin(instrument)).partial = True
+            self.publisher.statuses.end(instrument)
         if "holds" in self.publisher.segment.layout.facts:
             for instrument in range(self.publisher.counters.instruments):
                 if self.publisher.books.cleared_at != NULL:
@@ -171,6 +179,7 @@ class RecordingTrack(Track):
         """Only now, so that a reader sees no symbol before its time. It is listed when the recording says so."""
         if theirs >= self.number_count:
             raise Error(f"the recording is damaged: it has no instrument {theirs}")
+        clear = declare(Event)
         symbol: bytes = self.names[theirs][0]
         symbols, count = self.publisher.symbols, self.publisher.counters.instruments
         was_listed = symbols.is_listed(symbol, len(symbol))
@@ -182,6 +191,11 @@ class RecordingTrack(Track):
         if number >= count and self.is_blind and self.publisher.books.cleared_at != NULL:
             self.publisher.books.cleared_at[number] = UINT64_MAX
         self.numbers[theirs] = number
+        if (
+            number < count and not self.is_blind and self.publisher.books.cleared_at != NULL
+        ):  # listed again in a new segment, where it starts empty
+            self.publisher.draft(address(clear), r.KIND_CLEAR, theirs).ts_publish = self.played_ts
+            self._play_event(address(clear))
         return number
 
     def _play_event(self, event: pointer[Event]) -> int:

@@ -14,19 +14,21 @@ from fh.errors import Error
 from fh.tape.recording.names import is_recording
 from fh.tape.replay.capture import CaptureSource, NotCaptured
 from fh.tape.replay.player import Player, Track
+from fh.units import END_OF_TIME
 from ringbuf.layout import Layout
 from ringbuf.segment import Segment
 
 log = logging.getLogger(__name__)
 
 DEFAULT_FEED = "replay"
-TOGETHER_NS = 10**10  # feeds whose recordings begin this close together were begun by one recorder
+TOGETHER_NS = 2 * 10**9  # recordings that begin or end this close together are of one recorder's feeds
 
 
 class Source(Protocol):
     """One feed."""
 
     feed: str
+    books_at_start: int
 
     @property
     def opens_at(self) -> int | None:
@@ -60,11 +62,11 @@ def open_sources(
     return _captured(paths, loader.load(config, check_secrets=False), feed, depth)
 
 
-def make_player(sources: Sequence[Source], end: int, make_segment: Callable[[str, Layout], Segment]) -> Player:
+def make_player(sources: Sequence[Source], end: int, make_segment: Callable[[Source, Layout], Segment]) -> Player:
     tracks = []
     for source in sources:
         layout = source.layout()
-        segment = make_segment(source.feed, dataclasses.replace(layout, facts=layout.facts | {"replayed": True}))
+        segment = make_segment(source, dataclasses.replace(layout, facts=layout.facts | {"replayed": True}))
         tracks.append(source.track(Publisher(segment, wall_clock=False)))
     return Player(tracks, end)
 
@@ -81,8 +83,9 @@ def _recorded(path: Path, feed: str | None, depth: int | None, span: range) -> l
     from fh.tape.recording.files import find_feeds, find_parts  # these need pyarrow
     from fh.tape.replay.recording import RecordingSource
 
-    feeds = [find_parts(path, feed)] if feed else find_feeds(path).values()
-    return [RecordingSource(parts, depth, span) for parts in feeds]
+    feeds = [find_parts(path, feed)] if feed else list(find_feeds(path).values())
+    last_end = max(parts[-1].ended_at() or END_OF_TIME for parts in feeds)
+    return [RecordingSource(parts, depth, span, max(span.start, last_end - TOGETHER_NS)) for parts in feeds]
 
 
 def _captured(paths: Sequence[Path], config: loader.Config, feed: str | None, depth: int | None) -> list[Source]:
