@@ -27,8 +27,9 @@ install: .venv/installed
 demo: install
 	$(BIN)/fh demo
 
+# The tests start hundreds of processes, and each would otherwise start numpy's threads.
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check

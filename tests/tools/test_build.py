@@ -36,7 +36,8 @@ def test_a_circle_and_imports_against_the_layout_are_refused_however_they_are_wr
 
 def test_an_extension_whose_source_has_moved_does_not_survive_an_install(tree):
     kept, orphan = (tree / f"fh/book/{name}.cpython-311-x86_64-linux-gnu.so" for name in ("books", "moved"))
-    (tree / ".venv").mkdir()
+    (tree / ".venv/bin").mkdir(parents=True)
+    (tree / ".venv/bin/python").symlink_to(shutil.which("true"))
     shutil.copy(ROOT / "Makefile", tree)
     for path in (
         kept,
