@@ -287,7 +287,7 @@ class Arbiter:
         held.sent, held.own_seq = big64(block + wire.AT_SENT), self.lines.expected[line]
         held.first = fingerprint(block + wire.BLOCK_HEADER) if size else 0
         held.jumped = block[wire.AT_TRANSMISSION] != wire.RETRANSMISSION and seq != held.own_seq
-        held.inherited = held.seen_twice = held.vouched = held.unseen = held.misnumbered = False
+        held.passed = held.inherited = held.seen_twice = held.vouched = held.unseen = held.misnumbered = False
         if not self.joined:
             self.lines.expected[line] = seq + held.count
         elif size and (held.jumped or self.buffer.inherits_doubt(address(held))):
@@ -306,7 +306,7 @@ class Arbiter:
         for index in range(self.buffer.count):
             held = self.buffer.blocks + index
             if held.line == line and held.own_seq + held.count == seq:
-                held.vouched = False
+                held.vouched, held.passed = False, True
                 if held.misnumbered:
                     self.lines.retract(held)
                     self.buffer.remove(index)
@@ -314,7 +314,8 @@ class Arbiter:
 
     def _stands_alone(self, held: pointer[Buffered]) -> bint:
         """Whether it did not follow on from its own line, and nothing since has borne its number out."""
-        return held.jumped and not held.seen_twice and not self.buffer.is_followed(held)
+        is_proved_wrong: bint = held.passed and held.misnumbered
+        return is_proved_wrong or (held.jumped and not held.seen_twice and not self.buffer.is_followed(held))
 
     def _is_contested(self, held: pointer[Buffered]) -> bint:
         """Whether it may be an old block under a new number, and so must not be delivered yet."""

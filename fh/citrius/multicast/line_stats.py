@@ -7,6 +7,7 @@ from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered
 from cython.cimports.fh.citrius.wire.layout import TOO_SHORT, past
 from cython.cimports.fh.native_records import Lag, LineCounters
 from cython.cimports.libc.stdint import INT32_MAX, int64_t, uint8_t, uint64_t
+from cython.cimports.libc.string import memset
 from cython.cimports.ringbuf.native import address_of
 
 from fh.book.memory import allocate
@@ -23,6 +24,7 @@ class LineStats:
 
     def start_at(self, seq: uint64_t) -> None:
         self.expected[0] = self.expected[1] = seq
+        memset(self.sightings, 0, SIGHTINGS * sizeof(Sighting))  # an earlier source's numbers stood for other blocks
 
     def count_datagram(self, line: uint8_t, size: int64_t, ts: int64_t) -> None:
         own, other = self.counters + line, self.counters + 1 - line
@@ -54,7 +56,7 @@ class LineStats:
             slower.lag_count += 1
             slower.lag_total_ns += lag
             slower.lag_max_ns = max(slower.lag_max_ns, cast(uint64_t, lag))
-            seen.ts, seen.first = 0, first  # the earlier one may have had a damaged number
+            seen.ts, seen.first = 0, first or seen.first  # the earlier one may have had a damaged number
             sample = cast(pointer[Lag], self.lags.append())
             sample.b_after_a = min(lag, INT32_MAX) * (-1 if slower == self.counters else 1)
             sample.channel = self.channel

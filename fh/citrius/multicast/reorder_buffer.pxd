@@ -13,6 +13,7 @@ ctypedef struct Buffered:
     uint8_t seen_twice
     uint8_t jumped  # it did not follow on from its own line's last block, so its number may be damaged
     uint8_t vouched  # the message that it would otherwise be a copy of has been seen, and is another
+    uint8_t passed  # its line has carried on as if it had not jumped
     uint8_t inherited  # it counts as a jump because the block before it is misnumbered
     uint8_t misnumbered  # its first message has come under another number
     uint8_t unseen  # that message went by before it came, and could not be compared

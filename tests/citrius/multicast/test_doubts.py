@@ -178,3 +178,13 @@ def test_heartbeats_that_hold_the_last_number_are_not_taken_for_late_data():
         rig.wait(SECOND)
         rig.heartbeat(A, seq=2)
     assert rig.report["channels"][0]["delay_ms"] == 0
+
+
+def test_a_damaged_number_is_not_borne_out_by_its_line_while_the_other_lags():
+    rig = started()
+    sent = rig.now
+    for line, seqs in ((A, (4, 5, 7)), (B, (3, 5, 7))):
+        for step, seq in enumerate(seqs):
+            send_stamped(rig, line, seq, sent + step, 3 + 2 * step, 4 + 2 * step)
+    rig.wait()
+    assert (traded(rig), rig.why()) == ([3, 4, 5, 6, 7, 8], None)
