@@ -100,7 +100,7 @@ def test_a_full_disk_stops_the_recorder_with_what_it_wrote_intact(trading, name,
     assert (result.stdout, "No space left on device" in result.stderr.splitlines()[-1]) == ("1\n", True)
     assert "Traceback" not in result.stderr
     for path in tmp_path.glob("kept/depth/*"):
-        assert pa.ipc.open_stream(path).read_all().num_rows > 0
+        assert (pa.ipc.open_stream(path).read_all().num_rows > 0) != path.name.endswith(".end.arrows")
 
 
 def test_an_overrun_is_a_marked_hole_and_no_book_is_live_across_it(tmp_path):
