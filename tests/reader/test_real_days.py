@@ -16,8 +16,12 @@ import fh
 from fh import Kind, Side
 from fh.citrius.wire import messages as m
 from fh.layout import FORMAT_VERSION
+from fh.sim.citrius.listings import new_listing
+from fh.sim.citrius.manners import POLITE
 from fh.tape.capture.decode import decode_capture
 from ringbuf.segment import Segment
+from tests.support.captures import capture_of
+from tests.support.citrius import NOON, SOURCE, START, describe
 from tests.support.processes import background, wait_until
 from tests.support.queues import Queues
 
@@ -31,6 +35,13 @@ def writer(name, capture, event_ring):
     with background(sys.executable, *arguments, stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]) as process:
         assert process.stdout.readline() == "ready\n"
         yield process
+
+
+def made_up_day(folder, rng):
+    listing = new_listing("ACME", 1, "depth", rng, POLITE)
+    messages = [START, describe(), *(listing.step(NOON + n) for n in range(4000))]
+    blocks = [(1, m.pack_block(SOURCE, seq, 0, [message])) for seq, message in enumerate(messages, 1)]
+    return capture_of(folder / "day.pcap", blocks)
 
 
 def reference(capture):
@@ -61,9 +72,10 @@ class Follower:
                 self.seq = None if event.kind == Kind.CLEAR or event.flags & fh.Flag.SNAPSHOT else event.seq
 
 
-@pytest.mark.parametrize(("day", "event_ring"), [("es", 4096), ("arl", 1024)])
-def test_every_reader_has_the_reference_books_queues(vectors, name, day, event_ring):
-    capture, rng = vectors / f"{day}.pcap.gz", random.Random(1)
+@pytest.mark.parametrize(("day", "event_ring"), [("es", 4096), ("arl", 1024), ("made up", 1024)])
+def test_every_reader_has_the_reference_books_queues(request, tmp_path, name, day, event_ring):
+    rng = random.Random(1)
+    capture = made_up_day(tmp_path, rng) if day == "made up" else request.getfixturevalue("vectors") / f"{day}.pcap.gz"
     streamed, fetched = defaultdict(list), []
     market = veteran = None
     for is_killed in (True, False):
