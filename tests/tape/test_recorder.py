@@ -122,6 +122,7 @@ def test_the_recorder_reads_on_while_its_thread_is_slow_and_the_orders_are_still
     take, write = opening.Opening._take, recorder._write_orders
     desk.record()
     desk.add(1)
+    wait_until(desk.recorder._worker.check)  # or the first part's orders would be the ones held up
     monkeypatch.setattr(opening.Opening, "_take", lambda self: (take(self), taken.set(), may_return.wait(30))[0])
     monkeypatch.setattr(recorder, "_write_orders", lambda *arguments: may_write.wait(30) and write(*arguments))
     desk.rotate()
