@@ -121,8 +121,8 @@ def replay(
     from fh.tape.replay.market import Replay
     from fh.tape.replay.sources import open_sources
 
-    paths, span = [source] if isinstance(source, str | PathLike) else source, to_span(start, end)
-    return Replay(open_sources(list(map(Path, paths)), Path(config) if config else None, feed, depth, span), span)
+    span = to_span(start, end)
+    return Replay(open_sources(_paths(source), Path(config) if config else None, feed, depth, span), span)
 
 
 def read(
@@ -164,9 +164,12 @@ def read_batches(
     from fh.tape.export.query import Query
 
     wanted = None if symbols is None else (symbols,) if isinstance(symbols, str) else tuple(symbols)
-    paths = tuple(map(Path, [source] if isinstance(source, str | PathLike) else source))
-    query = Query(paths, what, feed, wanted, to_span(start, end), Path(config) if config else None, depth)
+    query = Query(_paths(source), what, feed, wanted, to_span(start, end), Path(config) if config else None, depth)
     return table.read(query, allow_holes=allow_holes, floats=floats)
+
+
+def _paths(source: str | PathLike[str] | Sequence[str | PathLike[str]]) -> tuple[Path, ...]:
+    return tuple(map(Path, [source] if isinstance(source, str | PathLike) else source))
 
 
 def __getattr__(name: str) -> object:
