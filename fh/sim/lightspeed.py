@@ -51,7 +51,8 @@ class Listing:
         if action.kind == Kind.EXECUTE:
             return [self.line("EE", *named, action.size, stamp)]
         if order := orders.get(action.order_id):
-            reset = "F" if action.kind == Kind.CANCEL else "T"
+            went_to_the_back = action.kind == Kind.MODIFY and action.order_id == next(reversed(orders))
+            reset = "T" if went_to_the_back else "F"
             return [self.line("ER", *named, order.size, self._price(order.price), reset, stamp)]
         replacement = [self._add(action.new_id, orders[action.new_id], stamp)] if action.new_id else []
         return [self.line("EX", *named, action.size, stamp), *replacement]

@@ -39,7 +39,7 @@ class Expected(NamedTuple):
 
 @dataclass
 class ReferenceBook:
-    orders: dict[int, Order] = field(default_factory=dict)
+    orders: dict[int, Order] = field(default_factory=dict)  # in the order in which they joined their queues
     volume: int = 0
 
     def apply(self, action: Action) -> None:
@@ -48,7 +48,7 @@ class ReferenceBook:
             self.volume += action.size
         if kind in (Kind.CANCEL, Kind.EXECUTE) and action.size < self.orders[order_id].size:
             self.orders[order_id] = self.orders[order_id]._replace(size=self.orders[order_id].size - action.size)
-        elif kind not in (Kind.ADD, Kind.TRADE):
+        elif kind not in (Kind.ADD, Kind.TRADE) and not self._only_shrinks(action):
             del self.orders[order_id]
         if kind in (Kind.ADD, Kind.REPLACE, Kind.MODIFY):
             self.orders[action.new_id or order_id] = Order(action.side, action.price, action.size)
@@ -64,6 +64,11 @@ class ReferenceBook:
 
     def expected(self) -> Expected:
         return Expected(self.levels(Side.BID), self.levels(Side.ASK), self.volume)
+
+    def _only_shrinks(self, action: Action) -> bool:
+        """Such a modify keeps the order's place in its queue."""
+        order = self.orders[action.order_id]
+        return action.kind == Kind.MODIFY and action.price == order.price and action.size <= order.size
 
 
 class OrderFlow:

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from fh.enums import Kind, Side
+from fh.enums import Side
 from fh.reader.views import levels
 from fh.sim.citrius.listings import DepthListing
 from fh.sim.citrius.venue import CitriusVenue
 from fh.sim.lightspeed import LightspeedVenue
-from fh.sim.market import Action, Expected, Order, ReferenceBook
+from fh.sim.market import Expected, Order, ReferenceBook
 from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Venue
 
@@ -70,7 +70,6 @@ class History:
             case CitriusVenue():
                 listings = (listing for channel in venue.channels[feed] for listing in channel.listings)
                 book = next(listing for listing in listings if listing.symbol == symbol).flow.book
-                book.apply = partial(_apply_as_citrius, book)
             case LightspeedVenue():
                 book = venue.engines[venue.feeds[feed].address].listings[symbol].flow.book
             case RithmicVenue():
@@ -80,12 +79,3 @@ class History:
             case _:
                 return None
         return list(book.orders.values())
-
-
-def _apply_as_citrius(book: ReferenceBook, action: Action) -> None:
-    """An order that only shrinks keeps its place, where the reference book sends every modified order to the back."""
-    order = book.orders.get(action.order_id)
-    if action.kind == Kind.MODIFY and action.price == order.price and action.size <= order.size:
-        book.orders[action.order_id] = order._replace(size=action.size)
-    else:
-        ReferenceBook.apply(book, action)
