@@ -1,63 +1,48 @@
 cimport cython
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from fh.book.delay cimport DelayMonitor
 from fh.citrius.books.book_sync cimport Stream
 from fh.citrius.multicast.line_stats cimport LineStats
 from fh.citrius.multicast.reorder_buffer cimport Buffered, ReorderBuffer
 from fh.citrius.multicast.router cimport Router
+from fh.citrius.multicast.source cimport Source
+from fh.citrius.multicast.standing cimport Standing
 from fh.citrius.wire.layout cimport Datagram
 from fh.native_records cimport ChannelCounters, LineCounters
 from ringbuf.native cimport Bytes
 
 cdef enum:
     FAR = 4096  # one datagram alone is not believed about a longer jump than this
-    REWIND_BLOCKS = 8
     IDLE_NS = 50_000_000  # a heartbeat sent this long after the last message cannot have crossed it
-    SECOND = 1_000_000_000
 
 @cython.final
 cdef class Arbiter:
     cdef Router router
     cdef ReorderBuffer buffer
     cdef LineStats lines
+    cdef Source source
+    cdef Standing standing
     cdef Stream* stream
     cdef ChannelCounters* counters
     cdef LineCounters* line_counters
     cdef uint8_t channel
     cdef int64_t timeout
-    cdef int64_t silence
     cdef bint minds_silence
     cdef bint takes_runs
     cdef bint heartbeat_is_last
     cdef int64_t last_number_signs
-    cdef DelayMonitor delay
-    cdef int64_t sampled_at
-    cdef int64_t latest_delay
-    cdef uint8_t[2] blind  # for each line, the Reason why it may be missing the latest messages
 
-    cdef int64_t source  # this and the next are -1 for none
-    cdef int64_t new_source
-    cdef int64_t new_source_at
-    cdef int64_t source_datagrams
     cdef bint joined
-    cdef int64_t day_began  # the vendor's time when a smaller source last took over
-    cdef int64_t received_at
-    cdef int64_t received_sent  # the same moment, by the vendor's clock
     cdef int64_t advanced_at
     cdef int64_t advanced_sent  # by the vendor's clock, nothing that we lack was sent before this
-    cdef uint64_t started_at  # the number of the source's start message, if we joined there
+    cdef int64_t latest_delay
     cdef int64_t opened_at
-    cdef int64_t behind
 
     cdef void receive(self, uint8_t line, Datagram* datagrams, int64_t count) noexcept nogil
     cdef void tick(self, int64_t now) noexcept nogil
     cdef void declare_gap(self, int64_t now) noexcept nogil
     cdef void set_blind(self, uint8_t line, uint8_t reason, int64_t now) noexcept nogil
     cdef void _receive(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
-    cdef void _set_doubt(self, uint8_t reason, int64_t now) noexcept nogil
-    cdef uint8_t _lasting_doubt(self, int64_t now) noexcept nogil
-    cdef void _watch_delay(self, int64_t now) noexcept nogil
     cdef bint _is_refuted(self, Buffered* held) noexcept nogil
     cdef void _drop_misnumbered(self, uint8_t line, uint64_t seq) noexcept nogil
     cdef bint _stands_alone(self, Buffered* held) noexcept nogil
@@ -66,8 +51,6 @@ cdef class Arbiter:
     cdef inline void _note_sighting(self, uint8_t line, Bytes block, int64_t ts) noexcept nogil
     cdef inline int64_t _run_length(self, uint8_t line, Datagram* datagrams, int64_t count) noexcept nogil
     cdef inline void _deliver_run(self, uint8_t line, Datagram* run, int64_t count) noexcept nogil
-    cdef bint _takes_over(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
-    cdef bint _has_rewound(self, Bytes block, int64_t size) noexcept nogil
     cdef void _adopt(self, Bytes block, int64_t ts) noexcept nogil
     cdef void _heartbeat(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef void _join(self, uint64_t seq, int64_t ts) noexcept nogil

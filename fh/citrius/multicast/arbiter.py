@@ -8,45 +8,40 @@ when a second datagram agrees; while one stands alone and unrefuted, the channel
 refuted if the same message comes under another number, or if the stream was still short of it at a later time.
 """
 
-from cython import address, bint, cast, declare, pointer
+from cython import address, bint, declare, pointer
 from cython.cimports.fh import native_records as r
-from cython.cimports.fh.book.delay import DelayMonitor
-from cython.cimports.fh.citrius.multicast.arbiter import FAR, IDLE_NS, REWIND_BLOCKS, SECOND
+from cython.cimports.fh.citrius.multicast.arbiter import FAR, IDLE_NS
 from cython.cimports.fh.citrius.multicast.line_stats import LineStats
 from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered, ReorderBuffer
 from cython.cimports.fh.citrius.multicast.router import RUN_MESSAGES, Router
+from cython.cimports.fh.citrius.multicast.source import SECOND, Source
+from cython.cimports.fh.citrius.multicast.standing import Standing
 from cython.cimports.fh.citrius.wire import layout as wire
 from cython.cimports.fh.citrius.wire.decoder import ALL_OF_BOOKS, MALFORMED, MISNUMBERED
 from cython.cimports.fh.citrius.wire.layout import Datagram, fingerprint, is_heartbeat, is_start, past
-from cython.cimports.fh.native_records import ChannelCounters
-from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
-from cython.cimports.ringbuf.native import Bytes, address_of, big32, big64
+from cython.cimports.libc.stdint import int64_t, uint8_t, uint64_t
+from cython.cimports.ringbuf.native import Bytes, big32, big64
 
 from fh.citrius.settings import CitriusFeed
 
 
 class Arbiter:
     def __init__(self, settings: CitriusFeed, router: Router, channel: int, reorder_bytes: int) -> None:
-        segment = router.publisher.segment
         self.router = router
         self.channel = channel
         self.buffer = ReorderBuffer(reorder_bytes)
         self.lines = LineStats(router.publisher, channel)
-        self.line_counters = self.lines.counters
-        self.stream = router.sync.streams + self.channel
-        self.counters = cast(pointer[ChannelCounters], address_of(segment.region("channels")[channel:]))
-        self.counters.flowing, self.counters.reason, self.counters.delay_ms = False, r.REASON_STARTING, 0
-        self.delay = DelayMonitor(settings.max_delay)
-        self.blind = [r.REASON_NONE, r.REASON_NONE]
+        self.standing = Standing(router, self.lines, settings.max_delay)
+        self.source = Source(self.standing, settings.silence_timeout)
+        self.stream, self.counters, self.line_counters = (
+            self.standing.stream,
+            self.standing.counters,
+            self.lines.counters,
+        )
         self.timeout = round(settings.gap_timeout * 1e9)
-        self.silence = round(settings.silence_timeout * 1e9)
         self.minds_silence = self.takes_runs = True
         self.heartbeat_is_last = settings.wire.heartbeat_number == "last"
-        self.source = self.new_source = -1
-        self.new_source_at = self.received_at = self.day_began = self.received_sent = self.advanced_at = (
-            self.opened_at
-        ) = 0
-        self.source_datagrams = self.behind = self.last_number_signs = self.sampled_at = self.advanced_sent = 0
+        self.advanced_at = self.advanced_sent = self.opened_at = self.last_number_signs = 0
         self.joined = False
 
     def receive(self, line: uint8_t, datagrams: pointer[Datagram], count: int64_t) -> None:
@@ -67,16 +62,16 @@ class Arbiter:
         if size < wire.BLOCK_HEADER or block[0] != wire.VERSION or block[wire.AT_TRANSMISSION] > wire.UNSEQUENCED:
             counters.malformed += 1
             return
-        if big32(block + wire.AT_SOURCE) != self.source:
+        if big32(block + wire.AT_SOURCE) != self.source.id:
             if self.router.decoder.check(block, size) == MALFORMED:
                 counters.malformed += 1
                 return
-            if not self._takes_over(line, block, size, ts):
+            if not self.source.gives_way(line, block, size, ts):
                 counters.foreign += 1
                 return
             self._adopt(block, ts)
-        self.received_at, self.received_sent = ts, big64(block + wire.AT_SENT)
-        self.source_datagrams += 1 + is_start(block, size)
+        self.source.received_at, self.source.received_sent = ts, big64(block + wire.AT_SENT)
+        self.source.datagrams += 1 + is_start(block, size)
         if is_heartbeat(block, size):
             self._heartbeat(line, block, size, ts)
             return
@@ -92,7 +87,7 @@ class Arbiter:
         if self.buffer.count and seq != self.lines.expected[line] and is_original:
             self._drop_misnumbered(line, seq)
         if self.stream.delivered and self._offset(seq + count) <= 0:
-            if not (is_original and self._has_rewound(block, size)):
+            if not (is_original and self.source.has_rewound(block, size)):
                 if is_original:
                     self.lines.saw(line, seq, count, 0, ts)
                 counters.duplicates += 1
@@ -104,7 +99,7 @@ class Arbiter:
             return
         if not self.stream.delivered and is_start(block, size) and (is_original or self.buffer.count):
             self._join(seq, ts)
-            self.started_at = seq
+            self.source.started_at = seq
         follows_on: bint = seq == self.lines.expected[line] or not is_original
         if self.joined and self._offset(seq) <= 0 and follows_on:
             self._deliver(line, block, ts)
@@ -123,17 +118,17 @@ class Arbiter:
             is_unrefuted: bint = self._is_far_jump() and self.advanced_at < first.arrived - self.timeout
             is_undecided: bint = self.buffer.count == 1 and self._is_contested(first) and not self._is_refuted(first)
             if is_unrefuted or is_undecided:
-                self._set_doubt(r.REASON_SEQUENCE_IN_DOUBT, now)
+                self.standing.set_doubt(r.REASON_SEQUENCE_IN_DOUBT, now)
                 self.opened_at = now
             else:
                 self.declare_gap(now)
-        if self.new_source_at and now - self.new_source_at >= self.timeout:
-            if self.advanced_at < self.new_source_at - self.timeout:
-                self._set_doubt(r.REASON_SEQUENCE_IN_DOUBT, now)
-            self.new_source_at = 0
-        if self.minds_silence and self.received_at and now - self.received_at > self.silence:
-            self._set_doubt(self._lasting_doubt(now) or r.REASON_SILENT, now)
-        self._watch_delay(now)
+        if self.source.rival_at and now - self.source.rival_at >= self.timeout:
+            if self.advanced_at < self.source.rival_at - self.timeout:
+                self.standing.set_doubt(r.REASON_SEQUENCE_IN_DOUBT, now)
+            self.source.rival_at = 0
+        if self.minds_silence and self.source.received_at and now - self.source.received_at > self.source.silence:
+            self.standing.set_doubt(self.standing.lasting_doubt(now) or r.REASON_SILENT, now)
+        self.standing.watch_delay(self.advanced_at, self.latest_delay, now)
 
     def declare_gap(self, now: int64_t) -> None:
         """Stop waiting for the first missing messages."""
@@ -153,36 +148,7 @@ class Arbiter:
 
     def set_blind(self, line: uint8_t, reason: uint8_t, now: int64_t) -> None:
         """Say why a line may have missed the latest messages, or with no reason, that it is receiving again."""
-        had_doubt: uint8_t = self._lasting_doubt(now)
-        self.blind[line] = reason
-        doubt = self._lasting_doubt(now)
-        if doubt or (had_doubt == self.stream.doubt and self.joined and not self.buffer.count):
-            self._set_doubt(doubt, now)
-
-    def _set_doubt(self, reason: uint8_t, now: int64_t) -> None:
-        if self.stream.doubt != reason:
-            self.stream.doubt = self.counters.reason = reason
-            self.stream.flowing = self.counters.flowing = reason == r.REASON_NONE
-            self.router.refresh(self.channel, now)
-
-    def _lasting_doubt(self, now: int64_t) -> uint8_t:
-        """What a message in its right place does not clear."""
-        self.stream.ended &= self.stream.end == self.stream.last
-        if self.stream.ended:
-            return r.REASON_SOURCE_ENDED
-        for line in range(2):
-            if self.blind[line] and (self.blind[1 - line] or self.lines.is_absent(1 - line)):
-                return self.blind[line]
-        return r.REASON_DELAYED if self.delay.has_fallen_behind(now) else r.REASON_NONE
-
-    def _watch_delay(self, now: int64_t) -> None:
-        if self.advanced_at != self.sampled_at:
-            self.sampled_at = self.advanced_at
-            self.delay.sample(self.latest_delay, now)
-        self.counters.delay_ms = self.delay.delay_ms(now)
-        is_behind: bint = self.delay.has_fallen_behind(now)
-        if self.stream.doubt == (r.REASON_NONE if is_behind else r.REASON_DELAYED):
-            self._set_doubt(self._lasting_doubt(now), now)
+        self.standing.set_blind(line, reason, self.joined and not self.buffer.count, now)
 
     def _offset(self, seq: uint64_t) -> int64_t:
         """How far past the next message to deliver."""
@@ -223,7 +189,7 @@ class Arbiter:
                 past(seq, stream.last) <= RUN_MESSAGES
                 and datagrams[length].size > wire.BLOCK_HEADER
                 and big64(block + wire.AT_SEQ) == seq
-                and big32(block + wire.AT_SOURCE) == self.source
+                and big32(block + wire.AT_SOURCE) == self.source.id
                 and block[0] == wire.VERSION
                 and block[wire.AT_TRANSMISSION] == wire.ORIGINAL
                 and block[wire.AT_COUNT]
@@ -241,60 +207,21 @@ class Arbiter:
             size += run[index].size
             self._note_sighting(line, run[index].block, run[index].ts)
         self.lines.count(line, count, size, run.ts, run[count - 1].ts)
-        self.source_datagrams += count
-        self.received_at, self.received_sent = run[count - 1].ts, self.stream.sent
+        self.source.datagrams += count
+        self.source.received_at, self.source.received_sent = run[count - 1].ts, self.stream.sent
         self._advance(line, self.stream.last - last_before)
 
-    # Sources
-
-    def _takes_over(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> bint:
-        source: int64_t = big32(block + wire.AT_SOURCE)
-        if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
-            return False
-        if self.source_datagrams < 2 or ts - self.received_at > self.silence:
-            return True
-        sent: int64_t = big64(block + wire.AT_SENT)
-        if sent < self.day_began:
-            return False  # a straggler from yesterday, however large its identifier
-        # The identifier is a time of day, so tomorrow's may be the smaller.
-        later_by = past(sent, self.received_sent)
-        is_later: bint = later_by > (0 if is_start(block, size) else self.silence)
-        if source < self.source and not self.stream.ended and not is_later:
-            return False
-        other_is_silent: bint = ts - cast(int64_t, self.line_counters[1 - line].ts_last) > self.silence
-        if is_start(block, size) or source == self.new_source or other_is_silent:
-            return True
-        self.new_source, self.new_source_at = source, ts
-        return False
-
-    def _has_rewound(self, block: Bytes, size: int64_t) -> bint:
-        """Whether old numbers keep coming on new blocks: then it is our place in the stream that is wrong."""
-        if is_start(block, size) and self.started_at > 1 and past(big64(block + wire.AT_SEQ), self.started_at) < 0:
-            return True  # the other line's start message had a damaged number
-        # With nothing lost since the start, our place is right, unless this is another day with the same identifier.
-        margin: int64_t = self.silence if self.stream.intact else SECOND
-        if self.stream.sent == 0 or past(big64(block + wire.AT_SENT), self.stream.sent) < margin:
-            return False
-        self.behind += REWIND_BLOCKS // 2 if is_start(block, size) else 1
-        return self.behind >= REWIND_BLOCKS
+    # Order
 
     def _adopt(self, block: Bytes, ts: int64_t) -> None:
-        source: uint32_t = big32(block + wire.AT_SOURCE)
-        if source < self.source and self.source_datagrams >= 2:
-            self.day_began = big64(block + wire.AT_SENT)
-        is_first: bint = self.source < 0
-        if source != self.source:
-            self.source_datagrams = 0
-        self.source = self.counters.source_id = source
-        self.counters.source_changes += not is_first
-        self.new_source = -1
-        self.new_source_at = self.behind = self.advanced_sent = self.started_at = 0
+        """Begin again, with this block's source."""
+        is_first: bint = self.source.id < 0
+        self.source.follow(block)
+        self.advanced_sent = 0
         self.joined = self.stream.flowing = self.counters.flowing = False
         self.stream.doubt = self.counters.reason = r.REASON_STARTING if is_first else r.REASON_NEW_SOURCE
         self.buffer.drop(self.buffer.count)
         self.router.change_source(self.channel, block, is_first, ts)
-
-    # Order
 
     def _heartbeat(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> None:
         self.line_counters[line].heartbeats += 1
@@ -302,17 +229,17 @@ class Arbiter:
         if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
             return
         if self.joined and self._offset(seq) < self.heartbeat_is_last - 1:
-            if not (big64(block + wire.AT_SEQ) and self._has_rewound(block, size)):  # 0 may mean no number at all
+            if not (big64(block + wire.AT_SEQ) and self.source.has_rewound(block, size)):  # 0 may mean no number at all
                 return
             self._adopt(block, ts)
         if self.joined and self._offset(seq) <= 0:
-            is_idle: bint = self.stream.delivered and self.received_sent - self.stream.sent > IDLE_NS
+            is_idle: bint = self.stream.delivered and self.source.received_sent - self.stream.sent > IDLE_NS
             if is_idle and self._offset(seq) == -1 and self.lines.expected[line] == seq + 1:
                 self.last_number_signs += 1  # it holds the number of the last message, and not of the next
                 self.heartbeat_is_last |= self.last_number_signs > 1 or self.lines.is_absent(1 - line)
             elif self._offset(seq) == 0:
-                self.advanced_sent = self.received_sent + 1
-            self.advanced_at, self.latest_delay = ts, ts - self.received_sent
+                self.advanced_sent = self.source.received_sent + 1
+            self.advanced_at, self.latest_delay = ts, ts - self.source.received_sent
             self._release(ts)
         else:
             self._wait(line, seq, block, 0, ts)
@@ -389,9 +316,9 @@ class Arbiter:
     def _advance(self, line: uint8_t, messages: int64_t) -> None:
         self.line_counters[line].wins += messages
         self.counters.next_seq = self.stream.last + 1
-        self.advanced_at, self.advanced_sent = self.received_at, self.stream.sent
+        self.advanced_at, self.advanced_sent = self.source.received_at, self.stream.sent
         self.latest_delay = self.advanced_at - self.advanced_sent
-        self.behind = 0
+        self.source.behind = 0
 
     def _release(self, now: int64_t) -> None:
         """Deliver what no longer waits for anything."""
@@ -409,4 +336,4 @@ class Arbiter:
         if count and self.buffer.count:
             self.opened_at = self.buffer.blocks[0].arrived
         self.counters.next_seq = self.stream.last + 1
-        self._set_doubt(self._lasting_doubt(now), now)
+        self.standing.set_doubt(self.standing.lasting_doubt(now), now)

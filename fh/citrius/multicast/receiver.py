@@ -12,10 +12,11 @@ from cython import NULL, address, bint, cast, declare, nogil, p_void, pointer, s
 from cython import int as c_int
 from cython.cimports.fh.citrius.multicast import linux
 from cython.cimports.fh.citrius.multicast import receiver as c
-from cython.cimports.fh.citrius.multicast.arbiter import SECOND, Arbiter
+from cython.cimports.fh.citrius.multicast.arbiter import Arbiter
 from cython.cimports.fh.citrius.multicast.engine import Engine
 from cython.cimports.fh.citrius.multicast.linux import epoll_event, mmsghdr, socklen_t
 from cython.cimports.fh.citrius.multicast.receiver import Line, nanoseconds
+from cython.cimports.fh.citrius.multicast.source import SECOND
 from cython.cimports.fh.citrius.multicast.xdp.ring import NO_LINE, XdpRing
 from cython.cimports.fh.citrius.wire.layout import BATCH, Datagram
 from cython.cimports.fh.constants import BEAT_NS, STALL_NS
