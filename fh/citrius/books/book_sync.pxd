@@ -12,6 +12,7 @@ from fh.native_records cimport Counters
 ctypedef struct Stream:
     Ciphers ciphers
     uint64_t last  # every message up to this one was delivered or given up
+    uint64_t last_print  # the fingerprint of that message, or 0 if it was given up
     int64_t sent  # the vendor's time on the last block
     uint32_t source
     bint ahead  # some of its books have a snapshot newer than `last`
@@ -25,6 +26,7 @@ ctypedef struct Stream:
     bint ended
     uint64_t end  # the number of the end multicast
     bint misnumbered
+    bint unproven  # the block that is being delivered may not be in its true place
     bint needs_catalog  # symbols may have been described while we were not listening
 
 @cython.final
@@ -50,6 +52,7 @@ cdef class BookSync:
     cdef void lose(self, uint32_t instrument, uint64_t floor, uint8_t reason) noexcept nogil
     cdef void want(self, uint32_t instrument) noexcept nogil
     cdef void lose_channel(self, uint8_t channel, uint8_t reason) noexcept nogil
+    cdef void lose_through(self, uint8_t channel, uint64_t through) noexcept nogil
     cdef void forget_channel(self, uint8_t channel) noexcept nogil
     cdef void show_channel(self, uint8_t channel) noexcept nogil
     cdef uint64_t floor_of(self, uint32_t instrument) noexcept nogil

@@ -126,6 +126,15 @@ class BookSync:
         else:
             self.catalog_in_doubt = True
 
+    def lose_through(self, channel: uint8_t, through: uint64_t) -> None:
+        """Every book needs a snapshot that is as new as a message which is yet to be delivered."""
+        for instrument in range(self.counters.instruments):
+            listing = self.listings.all + instrument
+            is_covered: bint = listing.ahead and past(listing.through, through) >= 0
+            if self.listings.channels[instrument] == channel and listing.phase > UNBOUND and not is_covered:
+                floor: uint64_t = self.floor_of(instrument) if self.numbers_by_book else through
+                self.lose(instrument, floor, r.REASON_GAP if listing.phase == SYNCED else listing.reason)
+
     def forget_channel(self, channel: uint8_t) -> None:
         for instrument in range(self.counters.instruments):
             if self.listings.channels[instrument] == channel and self.listings.all[instrument].phase > UNBOUND:

@@ -3,12 +3,15 @@
 The first copy of a message wins, and is delivered at once if it is the next. Blocks that come early wait in the reorder
 buffer until either line brings the missing ones. If time or room runs out first, a gap is declared.
 
-A damaged header must not cost what the other line can supply. So a far jump or a new source is believed only
-when a second datagram agrees; while one stands alone and unrefuted, the channel is not `flowing`. A near jump is
-refuted if the same message comes under another number, or if the stream was still short of it at a later time.
+A damaged header must not cost what the other line can supply. So a far jump is believed only when a second datagram
+agrees; while one stands alone and unrefuted, the channel is not `flowing`. A near jump is refuted if the same message
+comes under another number, or if the stream was still short of it at a later time.
+
+At a gap there may be nothing to check a jump against. Its messages are then published, but no book is built on them,
+and if its line goes on as if it had not jumped, we go back to where that line is.
 """
 
-from cython import address, bint, declare, pointer
+from cython import NULL, address, bint, declare, pointer
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.citrius.multicast.arbiter import FAR, IDLE_NS
 from cython.cimports.fh.citrius.multicast.line_stats import LineStats
@@ -41,8 +44,8 @@ class Arbiter:
         self.timeout = round(settings.gap_timeout * 1e9)
         self.minds_silence = self.takes_runs = True
         self.heartbeat_is_last = settings.wire.heartbeat_number == "last"
-        self.advanced_at = self.advanced_sent = self.opened_at = self.last_number_signs = 0
-        self.joined = False
+        self.advanced_at = self.advanced_sent = self.gap_at = self.opened_at = self.last_number_signs = 0
+        self.joined = self.believed.jumped = False
 
     def receive(self, line: uint8_t, datagrams: pointer[Datagram], count: int64_t) -> None:
         """At most BATCH datagrams, in the order in which they came."""
@@ -84,8 +87,8 @@ class Arbiter:
         count: int64_t = block[wire.AT_COUNT]
         is_original: bint = block[wire.AT_TRANSMISSION] == wire.ORIGINAL
         counters.retransmissions += not is_original
-        if self.buffer.count and seq != self.lines.expected[line] and is_original:
-            self._drop_misnumbered(line, seq)
+        if (self.buffer.count or seq != self.lines.expected[line]) and is_original:
+            self._question_jumps(line, seq, count, ts)
         if self.stream.delivered and self._offset(seq + count) <= 0:
             if not (is_original and self.source.has_rewound(block, size)):
                 if is_original:
@@ -134,13 +137,17 @@ class Arbiter:
         """Stop waiting for the first missing messages."""
         first = self.buffer.blocks
         if not self.joined:
+            self._note_gap(now)
             self._join(first.seq, now)
+        elif self._is_contested(first) and not (self.buffer.is_discredited(first) or self.buffer.stands_alone(first)):
+            first.vouched = True  # its own line has had the time to refute it, and the stream has got further
         elif self._is_far_jump() or self._is_refuted(first) or self._is_contested(first):
             self.lines.retract(first)
             self.buffer.drop(1)
             self.opened_at = first.arrived
             return
         else:
+            self._note_gap(now)
             self.counters.gaps += 1
             self.counters.messages_lost += self._offset(first.seq)
             self.router.skip(self.channel, first.seq, now)
@@ -217,8 +224,8 @@ class Arbiter:
         """Begin again, with this block's source."""
         is_first: bint = self.source.id < 0
         self.source.follow(block)
-        self.advanced_sent = 0
-        self.joined = self.stream.flowing = self.counters.flowing = False
+        self.advanced_sent = self.gap_at = 0
+        self.joined = self.believed.jumped = self.stream.flowing = self.counters.flowing = False
         self.stream.doubt = self.counters.reason = r.REASON_STARTING if is_first else r.REASON_NEW_SOURCE
         self.buffer.drop(self.buffer.count)
         self.router.change_source(self.channel, block, is_first, ts)
@@ -228,6 +235,7 @@ class Arbiter:
         seq: uint64_t = big64(block + wire.AT_SEQ) + self.heartbeat_is_last
         if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
             return
+        self._go_back_if_misled(line, seq, ts)
         if self.joined and self._offset(seq) < self.heartbeat_is_last - 1:
             if not (big64(block + wire.AT_SEQ) and self.source.has_rewound(block, size)):  # 0 may mean no number at all
                 return
@@ -264,6 +272,7 @@ class Arbiter:
         held.seq, held.arrived, held.size, held.line = seq, ts, size, line
         held.count = block[wire.AT_COUNT] if size else 0
         held.sent, held.own_seq = big64(block + wire.AT_SENT), self.lines.expected[line]
+        held.own_next = held.own_seq + held.count
         held.first = fingerprint(block + wire.BLOCK_HEADER) if size else 0
         held.jumped = block[wire.AT_TRANSMISSION] != wire.RETRANSMISSION and seq != held.own_seq
         held.passed = held.inherited = held.seen_twice = held.vouched = held.unseen = held.misnumbered = False
@@ -280,30 +289,50 @@ class Arbiter:
         if self.joined and self._offset(self.buffer.blocks[0].seq) <= 0:
             self._release(ts)
 
-    def _drop_misnumbered(self, line: uint8_t, seq: uint64_t) -> None:
+    def _question_jumps(self, line: uint8_t, seq: uint64_t, count: int64_t, ts: int64_t) -> None:
         """A line that carries on as if a block's number had not jumped casts doubt on that block."""
-        for index in range(self.buffer.count):
-            held = self.buffer.blocks + index
-            if held.line == line and held.own_seq + held.count == seq:
-                held.vouched, held.passed = False, True
-                if held.misnumbered:
-                    self.lines.retract(held)
-                    self.buffer.remove(index)
-                    return
+        self._go_back_if_misled(line, seq, ts)
+        held = self.buffer.pass_by(line, seq, count)
+        if held != NULL:
+            self.lines.retract(held)
+            self.buffer.remove(held - self.buffer.blocks)
 
-    def _stands_alone(self, held: pointer[Buffered]) -> bint:
-        """Whether it did not follow on from its own line, and nothing since has borne its number out."""
-        is_proved_wrong: bint = held.passed and held.misnumbered
-        return is_proved_wrong or (held.jumped and not held.seen_twice and not self.buffer.is_followed(held))
+    def _note_gap(self, now: int64_t) -> None:
+        self.gap_at, self.gap_sent = now, 0
+        for index in range(self.buffer.count):
+            self.gap_sent = max(self.gap_sent, self.buffer.blocks[index].sent)
+
+    def _is_unproven(self, held: pointer[Buffered]) -> bint:
+        """Whether its true place may be in the last gap, for all that we have seen."""
+        return held.sent <= self.gap_sent and held.arrived - self.gap_at < SECOND and not self.buffer.is_borne_out(held)
+
+    def _believe(self, held: pointer[Buffered], now: int64_t) -> None:
+        """Take an unproven number for our place in the stream."""
+        if self._offset(held.seq + held.count) > 0:
+            self.router.distrust(self.channel, held.seq + held.count - 1, now)
+        if held.size:
+            self._deliver(held.line, self.buffer.bytes_of(held), held.arrived)
+        self.stream.unproven = False
+        self.believed = held[0]
+
+    def _go_back_if_misled(self, line: uint8_t, seq: uint64_t, ts: int64_t) -> None:
+        held = address(self.believed)
+        if not (held.jumped and held.line == line and held.own_next == seq and self.source.received_sent > held.sent):
+            return
+        held.jumped = False
+        if self._offset(held.seq + held.count) == 0 and self._offset(seq) < 0:
+            self.lines.retract(held)
+            self._join(seq, ts)
 
     def _is_contested(self, held: pointer[Buffered]) -> bint:
         """Whether it may be an old block under a new number, and so must not be delivered yet."""
         may_be_old: bint = held.unseen and not held.vouched and held.sent <= self.stream.sent
         is_needed: bint = self._offset(held.seq + held.count) > 0
-        return (held.misnumbered or may_be_old) and is_needed and self._stands_alone(held)
+        return is_needed and (self.buffer.is_discredited(held) or (may_be_old and not self.buffer.is_borne_out(held)))
 
     def _is_refuted(self, held: pointer[Buffered]) -> bint:
-        return self._stands_alone(held) and (held.misnumbered or (self.advanced_sent > held.sent and not held.vouched))
+        is_overtaken: bint = self.advanced_sent > held.sent and not held.vouched
+        return self.buffer.is_discredited(held) or (is_overtaken and self.buffer.stands_alone(held))
 
     def _deliver(self, line: uint8_t, block: Bytes, ts: int64_t) -> None:
         skip: int64_t = -self._offset(big64(block + wire.AT_SEQ))
@@ -325,10 +354,13 @@ class Arbiter:
         count: int64_t = 0
         while count < self.buffer.count and self._offset(self.buffer.blocks[count].seq) <= 0:
             held = self.buffer.blocks + count
+            self.buffer.compare_overlap(held, self.stream.last, self.stream.last_print)
             if self._is_contested(held):
                 break
-            if held.misnumbered and self._stands_alone(held):
+            if self.buffer.is_discredited(held):
                 self.lines.retract(held)
+            elif self._is_unproven(held):
+                self._believe(held, now)
             elif held.size:
                 self._deliver(held.line, self.buffer.bytes_of(held), held.arrived)
             count += 1

@@ -25,10 +25,12 @@ cdef class LineStats:
     cdef uint8_t channel
     cdef Sighting* sightings
     cdef uint64_t* expected
+    cdef int64_t[2] jumps  # how far each line's latest block was past the one before
 
     cdef void count(self, uint8_t line, int64_t datagrams, int64_t size, int64_t first_ts, int64_t last_ts) noexcept nogil
     cdef inline void saw(self, uint8_t line, uint64_t seq, int64_t count, uint64_t first, int64_t ts) noexcept nogil
     cdef void retract(self, Buffered* held) noexcept nogil
+    cdef void _take_back(self, uint8_t line) noexcept nogil
     cdef void compare(self, Buffered* held, uint64_t last) noexcept nogil
     cdef bint is_absent(self, uint8_t line) noexcept nogil
     cdef void start_at(self, uint64_t seq) noexcept nogil

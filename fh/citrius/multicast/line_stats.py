@@ -21,9 +21,11 @@ class LineStats:
         self.memory = allocate(SIGHTINGS * sizeof(Sighting) + 2 * sizeof(uint64_t))
         self.sightings = cast(pointer[Sighting], address_of(self.memory))
         self.expected = cast(pointer[uint64_t], self.sightings + SIGHTINGS)
+        self.jumps = [0, 0]
 
     def start_at(self, seq: uint64_t) -> None:
         self.expected[0] = self.expected[1] = seq
+        self.jumps[0] = self.jumps[1] = 0
         memset(self.sightings, 0, SIGHTINGS * sizeof(Sighting))  # an earlier source's numbers stood for other blocks
 
     def count(self, line: uint8_t, datagrams: int64_t, size: int64_t, first_ts: int64_t, last_ts: int64_t) -> None:
@@ -39,11 +41,15 @@ class LineStats:
         jump = past(seq, self.expected[line])
         if jump < 0:
             self.counters[line].late += count != 0
+            if jump == -self.jumps[line]:  # it goes on as if its last had not jumped
+                self._take_back(line)
+                self.expected[line] += count
         elif jump < BELIEVABLE_JUMP:
             self.counters[line].lost += jump
+            self.jumps[line] = jump
             self.expected[line] = seq + count
         elif -BELIEVABLE_JUMP < past(seq, self.expected[1 - line]) < BELIEVABLE_JUMP:
-            self.expected[line] = seq + count  # back from a long absence
+            self.expected[line], self.jumps[line] = seq + count, 0  # back from a long absence
         if count == 0 or not self.counters[1].address[0]:  # or there is no line B
             return
         seen = self.sightings + seq % SIGHTINGS
@@ -65,9 +71,13 @@ class LineStats:
     def retract(self, held: pointer[Buffered]) -> None:
         """Its number was damaged, so its line has lost nothing and has not got that far."""
         if held.jumped and self.expected[held.line] == held.seq + held.count:
-            self.expected[held.line] = held.own_seq + held.count
-            self.counters[held.line].lost -= held.seq - held.own_seq
+            self._take_back(held.line)
         self.counters[held.line].malformed += 1
+
+    def _take_back(self, line: uint8_t) -> None:
+        self.expected[line] -= self.jumps[line]
+        self.counters[line].lost -= self.jumps[line]
+        self.jumps[line] = 0
 
     def compare(self, held: pointer[Buffered], last: uint64_t) -> None:
         """Compare a block that jumped with those which the other line has brought since its own line's last."""

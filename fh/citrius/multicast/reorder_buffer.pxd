@@ -15,9 +15,10 @@ ctypedef struct Buffered:
     uint8_t vouched  # the message that it would otherwise be a copy of has been seen, and is another
     uint8_t passed  # its line has carried on as if it had not jumped
     uint8_t inherited  # it counts as a jump because the block before it is misnumbered
-    uint8_t misnumbered  # its first message has come under another number
+    uint8_t misnumbered  # one of its messages has come under another number, or another under its number
     uint8_t unseen  # that message went by before it came, and could not be compared
     uint64_t own_seq  # the number that would have followed on
+    uint64_t own_next  # where its line would go on, if that is its true number
     uint64_t first  # the fingerprint of its first message
     int64_t sent
 
@@ -38,6 +39,10 @@ cdef class ReorderBuffer:
     cdef void drop(self, int64_t count) noexcept nogil
     cdef void remove(self, int64_t index) noexcept nogil
     cdef void mark_copies(self, Bytes block) noexcept nogil
+    cdef void compare_overlap(self, Buffered* held, uint64_t last, uint64_t expected) noexcept nogil
     cdef bint inherits_doubt(self, Buffered* held) noexcept nogil
-    cdef bint is_followed(self, Buffered* held) noexcept nogil
+    cdef Buffered* pass_by(self, uint8_t line, uint64_t seq, int64_t count) noexcept nogil
+    cdef bint is_borne_out(self, Buffered* held) noexcept nogil
+    cdef bint is_discredited(self, Buffered* held) noexcept nogil
+    cdef bint stands_alone(self, Buffered* held) noexcept nogil
     cdef bint is_corroborated(self, int64_t within) noexcept nogil

@@ -1,6 +1,6 @@
 """Blocks that came early and wait for missing ones, sorted by number. Their bytes lie in a circular buffer."""
 
-from cython import bint, cast, pointer, sizeof
+from cython import NULL, bint, cast, pointer, sizeof
 from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered
 from cython.cimports.fh.citrius.wire.layout import (
     AT_COUNT,
@@ -10,7 +10,7 @@ from cython.cimports.fh.citrius.wire.layout import (
     fingerprint,
     past,
 )
-from cython.cimports.libc.stdint import int64_t, uint8_t
+from cython.cimports.libc.stdint import int64_t, uint8_t, uint64_t
 from cython.cimports.libc.string import memcpy, memmove
 from cython.cimports.ringbuf.native import Bytes, address_of, big16, big64
 
@@ -48,7 +48,8 @@ class ReorderBuffer:
                 index -= 1
                 self.remove(index)  # one number cannot stand for two messages
             elif rival.count >= held.count:
-                rival.seen_twice = True
+                is_mere_copy: bint = rival.line == held.line and rival.sent == held.sent
+                rival.seen_twice |= not is_mere_copy and (rival.size == 0) == (held.size == 0)
                 return False
         memmove(self.blocks + index + 1, self.blocks + index, (self.count - index) * sizeof(Buffered))
         held.position = self.written
@@ -88,6 +89,14 @@ class ReorderBuffer:
             if held.misnumbered and index + 1 < self.count:
                 self.inherits_doubt(held + 1)
 
+    def compare_overlap(self, held: pointer[Buffered], last: uint64_t, expected: uint64_t) -> None:
+        """If a block that jumped holds message `last`, that must have the `expected` fingerprint."""
+        if held.jumped and expected > TOO_SHORT and 0 <= past(last, held.seq) < held.count:
+            message = self.bytes_of(held) + BLOCK_HEADER
+            for _ in range(past(last, held.seq)):
+                message += big16(message + 1)
+            held.misnumbered |= fingerprint(message) != expected
+
     def inherits_doubt(self, held: pointer[Buffered]) -> bint:
         """Count a block as a jump if it follows on from a misnumbered one: the same damage may strike twice."""
         for index in range(self.count):
@@ -96,14 +105,43 @@ class ReorderBuffer:
             if is_next and before.misnumbered and not before.inherited and not held.jumped:
                 held.jumped = held.inherited = True
                 held.own_seq = before.own_seq + before.count
+                held.own_next = held.own_seq + held.count
         return held.inherited
 
-    def is_followed(self, held: pointer[Buffered]) -> bint:
-        """By a block that carries on from its own line's last. One that jumped may itself be damaged."""
-        for index in range(held + 1 - self.blocks, self.count):  # noqa: SIM110
-            if not self.blocks[index].jumped:
-                return True
+    def pass_by(self, line: uint8_t, seq: uint64_t, count: int64_t) -> pointer[Buffered]:
+        """Mark the blocks whose line this one carries on as if they had not jumped. Returns one proved wrong."""
+        for index in range(self.count):
+            held = self.blocks + index
+            if held.jumped and held.line == line and held.own_next == seq:
+                held.vouched, held.passed, held.own_next = False, True, seq + count
+                overlaps: bint = seq != held.seq and -held.count < past(held.seq, seq) < count
+                held.misnumbered |= overlaps and held.size != 0  # no line overlaps itself
+                if held.misnumbered:
+                    return held
+        return NULL
+
+    def is_borne_out(self, held: pointer[Buffered]) -> bint:
+        """Whether its number followed on from its line's last, has come again, or is followed on from by that line."""
+        if held.seen_twice or not held.jumped:
+            return True
+        for index in range(held + 1 - self.blocks, self.count):
+            after = self.blocks + index
+            if after.line == held.line:
+                return after.seq == held.seq + held.count and not (after.jumped or held.passed)
         return False
+
+    def is_discredited(self, held: pointer[Buffered]) -> bint:
+        """Two numbers for one message do not say which is wrong, so it takes a little more."""
+        return held.misnumbered and (held.passed or not self.is_borne_out(held))
+
+    def stands_alone(self, held: pointer[Buffered]) -> bint:
+        """Whether its number jumped, and no other block has shown that the stream got so far."""
+        if held.seen_twice or not held.jumped:
+            return False
+        for index in range(held + 1 - self.blocks, self.count):  # noqa: SIM110
+            if not self.blocks[index].jumped:  # one that jumped may itself be damaged
+                return False
+        return True
 
     def is_corroborated(self, within: int64_t) -> bint:
         """Whether two datagrams agree, more or less, on where the stream has got to."""

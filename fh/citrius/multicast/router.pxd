@@ -38,6 +38,7 @@ cdef class Router:
     cdef void deliver(self, uint8_t channel, Bytes block, int64_t skip, int64_t ts) noexcept nogil
     cdef void deliver_unsequenced(self, uint8_t channel, Bytes block, int64_t ts) noexcept nogil
     cdef void skip(self, uint8_t channel, uint64_t resume, int64_t ts) noexcept nogil
+    cdef void distrust(self, uint8_t channel, uint64_t through, int64_t ts) noexcept nogil
     cdef void join(self, uint8_t channel, uint64_t first, int64_t ts) noexcept nogil
     cdef void change_source(self, uint8_t channel, Bytes block, bint is_first, int64_t ts) noexcept nogil
     cdef void refresh(self, uint8_t channel, int64_t ts) noexcept nogil

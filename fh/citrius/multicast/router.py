@@ -8,7 +8,7 @@ from cython.cimports.fh.citrius.books.dispatcher import Dispatcher
 from cython.cimports.fh.citrius.multicast.router import CACHED_IDS, RUN_MESSAGES, Lookup
 from cython.cimports.fh.citrius.wire import layout as wire
 from cython.cimports.fh.citrius.wire.decoder import MAX_EVENTS, Decoder
-from cython.cimports.fh.citrius.wire.layout import BATCH, Datagram, past, trading_day
+from cython.cimports.fh.citrius.wire.layout import BATCH, Datagram, fingerprint, past, trading_day
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
 from cython.cimports.fh.native_records import Event
 from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
@@ -62,6 +62,7 @@ class Router:
         last = declare(Lookup)
         last.instrument = NO_INSTRUMENT
         seq: uint64_t = stream.last + 1
+        message: Bytes = run.block
         for index in range(count):
             block, ts = run[index].block, run[index].ts
             message = block + wire.BLOCK_HEADER
@@ -93,6 +94,7 @@ class Router:
                 self.publisher.flush()
             first += max(singles, 1)
             made = ends[first - 1]
+        stream.last_print = fingerprint(message)
 
     def deliver(self, channel: uint8_t, block: Bytes, skip: int64_t, ts: int64_t) -> None:
         """Publish any checked block, less its first `skip` messages."""
@@ -105,6 +107,7 @@ class Router:
         made: int64_t = 0
         last = declare(Lookup)
         last.instrument = NO_INSTRUMENT
+        last_message: Bytes = message
         for _ in range(block[wire.AT_COUNT] - skip):
             stream.last += 1
             if self.decoder.types[message[0]].names_book:
@@ -113,11 +116,13 @@ class Router:
                 self._route(made, stream)
                 made, last.instrument = 0, NO_INSTRUMENT
                 self._administer(channel, message)
+            last_message = message
             message += big16(message + 1)
         self._route(made, stream)
         stream.delivered = True
         self.counters.messages += block[wire.AT_COUNT] - skip
         self.publisher.flush()
+        stream.last_print = fingerprint(last_message)
         if stream.ahead:
             stream.ahead = past(stream.ahead_until, stream.last) > 0
 
@@ -134,12 +139,19 @@ class Router:
         """The messages before `resume` will never come."""
         stream = self.begin(channel, ts)
         first: uint64_t = stream.last + 1
-        stream.last = resume - 1
+        stream.last, stream.last_print = resume - 1, 0
         self._gap(channel, r.GAP_ORIGIN_LINES, first, resume - first)
         self.publisher.flush()
 
+    def distrust(self, channel: uint8_t, through: uint64_t, ts: int64_t) -> None:
+        """The next messages, up to `through`, may have wrong numbers, so no book is to be built on them."""
+        self.begin(channel, ts).unproven = True
+        self.sync.lose_through(channel, through)
+        self.publisher.flush()
+
     def join(self, channel: uint8_t, first: uint64_t, ts: int64_t) -> None:
-        self.sync.streams[channel].last = first - 1
+        stream = self.sync.streams + channel
+        stream.last, stream.last_print = first - 1, 0
         self.begin(channel, ts).ahead = False
         self.sync.lose_channel(channel, r.REASON_STARTING)
         self.publisher.flush()

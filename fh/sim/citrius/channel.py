@@ -15,6 +15,7 @@ from fh.sim.citrius.manners import Manners, spell
 
 HEARTBEAT_SECONDS = 0.1  # far more often than the vendor's, so that a demo or a test settles quickly
 AT_SEQ = slice(7, 15)
+MISNUMBERINGS = (-30, -3, -2, -1, 1, 2, 3, 5, 8, 30, 1000, 4096)
 DELETE_FIRST = {ours: theirs for theirs, ours in m.DELETE_FIRST.items()}
 DAY_NS = 86_400 * 10**9
 
@@ -46,8 +47,8 @@ class Line:
         if chance() < self.damage:
             datagram = datagram[: self._rng.randrange(len(datagram))]
         elif chance() < self.misnumbering:
-            seq = int.from_bytes(datagram[AT_SEQ]) + self._rng.choice((1, 2, 3, 5, 8, 30, 1000, 4096))
-            datagram = datagram[: AT_SEQ.start] + seq.to_bytes(8) + datagram[AT_SEQ.stop :]
+            seq = int.from_bytes(datagram[AT_SEQ]) + self._rng.choice(MISNUMBERINGS)
+            datagram = datagram[: AT_SEQ.start] + (seq % 2**64).to_bytes(8) + datagram[AT_SEQ.stop :]
         self._clear_at = max(self._clear_at, now + (self.delay if now < self.slow_until else 0))
         for _ in range(1 + (chance() < self.duplication)):
             self._sent += 1

@@ -26,7 +26,7 @@ class CitriusVenue(Venue):
         "duplicate": "the lines take turns to send 2% twice",
         "reorder": "the lines take turns to delay 2% past the next",
         "truncate": "the lines take turns to cut 2% short",
-        "misnumber": "one line raises the numbers of 2% of its datagrams, while the other is sound",
+        "misnumber": "the lines take turns to damage the numbers of 2%",
         "burst": "both lines lose everything for a moment",
         "dead-line": "one line loses everything for a while",
         "slow-lines": "both lines fall behind the book server",
@@ -134,8 +134,6 @@ class CitriusVenue(Venue):
             case "burst" | "dead-line":
                 for line in channel.lines if fault == "burst" else [self.rng.choice(channel.lines)]:
                     line.dead_until = until
-                for line in channel.lines:
-                    line.misnumbering = 0  # with no sound line beside it, a wrong number cannot be told
             case "slow-lines":
                 for line in channel.lines:
                     line.slow_until, line.delay = until, self.rng.uniform(0.02, 0.06)
@@ -162,10 +160,10 @@ class CitriusVenue(Venue):
         for channels in self.channels.values():
             for channel in channels:
                 afflicted = self.rng.choice(channel.lines) if self.trading else None
-                misnumbers = "misnumber" in self.plan.faults and len(channel.lines) > 1 and self.rng.random() < 0.3
+                misnumbers = "misnumber" in self.plan.faults and self.rng.random() < 0.3
                 for line in channel.lines:
                     chance = STEADY_CHANCE * (line is afflicted)
-                    line.misnumbering = chance * (misnumbers and all(each.dead_until < now for each in channel.lines))
+                    line.misnumbering = chance * misnumbers
                     for fault, attribute in STEADY_FAULTS.items():
                         setattr(line, attribute, chance * (fault in self.plan.faults and not misnumbers))
 

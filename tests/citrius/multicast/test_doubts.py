@@ -4,7 +4,22 @@ import pytest
 
 from fh import Kind
 from fh.citrius.wire import messages as m
-from tests.support.citrius import DAY, MS, SECOND, SOURCE, START, A, B, Rig, add, describe, started, trade
+from tests.support.citrius import (
+    BUY,
+    DAY,
+    MS,
+    SECOND,
+    SOURCE,
+    START,
+    A,
+    B,
+    Rig,
+    ServedRig,
+    add,
+    describe,
+    started,
+    trade,
+)
 
 QUOTE = m.TOP.pack(book_id=1, nbbo=0x44, bid_size=1, bid_price="9", ask_size=1, ask_price="11")
 
@@ -188,3 +203,69 @@ def test_a_damaged_number_is_not_borne_out_by_its_line_while_the_other_lags():
             send_stamped(rig, line, seq, sent + step, 3 + 2 * step, 4 + 2 * step)
     rig.wait()
     assert (traded(rig), rig.why()) == ([3, 4, 5, 6, 7, 8], None)
+
+
+@pytest.mark.parametrize("too_high", [1, 2, 4, 7, 4096])
+@pytest.mark.parametrize("pause", [0, 20 * MS])
+def test_a_damaged_number_with_no_other_line_to_check_it_costs_only_its_own_block(too_high, pause):
+    rig = started()
+    rig.block(A, 3 + too_high, *map(trade, range(3, 7)))
+    rig.wait(pause)
+    for seq in range(7, 21, 2):
+        rig.block(A, seq, trade(seq), trade(seq + 1))
+    for _ in range(3):
+        rig.wait()
+    assert [size for size in traded(rig) if size >= 7] == list(range(7, 21))
+    assert (rig.why(), rig.report["channels"][0]["next_seq"]) == ("gap", 21)
+
+
+@pytest.mark.parametrize("next_comes_as", ["block", "heartbeat"])
+def test_a_heartbeat_that_was_believed_is_taken_back_when_its_line_goes_on_from_before(next_comes_as):
+    rig = started()
+    rig.heartbeat(seq=9)
+    rig.wait()
+    if next_comes_as == "heartbeat":
+        rig.heartbeat(seq=3)
+    rig.send(trade(3))
+    assert traded(rig) == [3]
+
+
+@pytest.mark.parametrize(("proof", "state"), [(None, "stale"), ("copy", "stale"), ("pair", "live"), ("next", "live")])
+def test_a_quote_after_a_gap_makes_its_book_whole_only_if_its_number_is_borne_out(proof, state):
+    rig = started(format="nbbo")
+    datagram = m.pack_block(SOURCE, 5, rig.now, [QUOTE])
+    for line in {"copy": (A, A), "pair": (A, B)}.get(proof, (A,)):
+        rig.datagram(line, datagram)
+    if proof == "next":
+        rig.block(A, 6, trade())
+    rig.wait()
+    assert (rig.state(), rig.book()["bids"]) == (state, [["9", "1", 0]])
+
+
+def test_a_snapshot_must_cover_a_block_whose_number_is_unproven():
+    """Its true numbers are 3 to 6. Replayed on the snapshot at 6, its last two messages would count twice."""
+    rig = ServedRig()
+    rig.send(START, describe())
+    executed = m.EXECUTED.pack(book_id=1, order_id=1, size=10)
+    rig.block(A, 5, add(1), executed, executed, executed)
+    rig.wait()
+    order = {"side": BUY, "price": "10", "size": 70, "order_id": 1}
+    rig.reply(*rig.snapshot(rig.asked()[0], 6, order))
+    assert rig.state() == "syncing"
+    rig.heartbeat(seq=7)
+    rig.reply(*rig.snapshot(rig.asked()[0], 6, order))
+    assert (rig.state(), rig.book()["bids"]) == ("live", [["10", "70", 1]])
+
+
+@pytest.mark.parametrize("too_low", [1, 3, 4, 30])
+@pytest.mark.parametrize("has_pair", [True, False])
+def test_a_number_that_is_too_low_is_not_believed(too_low, has_pair):
+    rig = started()
+    rig.send(*map(trade, range(3, 40)))
+    rig.events.poll()
+    for seq in (40, 44):
+        rig.block(A, seq - too_low * (seq == 40), *map(trade, range(seq, seq + 4)))
+        if has_pair:
+            rig.block(B, seq, *map(trade, range(seq, seq + 4)))
+    rig.wait()
+    assert (traded(rig), rig.why()) == ((list(range(40, 48)), None) if has_pair else (list(range(44, 48)), "gap"))

@@ -1,0 +1,60 @@
+"""One line damages a number now and then, while the other is sound, late, lossy or dead."""
+
+import random
+
+from fh import State
+from fh.citrius.wire import messages as m
+from fh.sim.citrius.channel import MISNUMBERINGS
+from tests.support.citrius import MS, SOURCE, A, B, started
+
+APART = 40  # messages between the faults of one line: a number can be damaged into the very hole that another left
+
+
+def quote(number):
+    """It makes its book whole, and its size says what its true number is."""
+    return m.TOP.pack(book_id=1, nbbo=0x44, bid_size=number, bid_price="9", ask_size=1, ask_price="11")
+
+
+def blocks(rng, bursts):
+    """A line's own cut of the messages. A burst of none is a heartbeat."""
+    for sent, numbers in bursts:
+        while True:
+            count = rng.randint(1, 5)
+            yield sent, numbers.start, [quote(number) for number in numbers[:count]]
+            numbers = numbers[count:]
+            if not numbers:
+                break
+
+
+def arrivals(rng, now, other_loss, lags):
+    bursts, seq, calm_until = [], 3, 0
+    for _ in range(40):
+        now += rng.choice((MS // 10, MS, 20 * MS))
+        bursts.append((now, range(seq, seq := seq + rng.randint(0, 10))))
+    for line in (A, B):
+        for sent, seq, quotes in blocks(rng, bursts):
+            is_lost, error = line == B and rng.random() < other_loss, 0
+            if line == A and seq > calm_until and rng.random() < 0.2:
+                is_lost, error = bool(other_loss) and rng.random() < 0.3, rng.choice(MISNUMBERINGS)
+                calm_until = seq + APART
+            if not is_lost:
+                messages, kind = (quotes, 0) if quotes else ([m.HEARTBEAT.pack()], m.Transmission.UNSEQUENCED)
+                yield sent + lags[line], line, m.pack_block(SOURCE, (seq + error) % 2**64, sent, messages, kind)
+
+
+def run(seed):
+    rng, rig = random.Random(seed), started(format="nbbo")
+    other_loss, lags = rng.choice((0, 0.05, 1)), rng.sample((0, rng.choice((1, MS, 30 * MS))), 2)
+    for at, line, datagram in sorted(arrivals(rng, rig.now, other_loss, lags), key=lambda arrival: arrival[0]):
+        rig.wait(max(0, at - rig.now))
+        rig.datagram(line, datagram)
+    rig.wait()
+    updates = rig.updates.poll()
+    live = updates[(updates["state"] == State.LIVE) & (updates["bid_size"][:, 0] > 0)]
+    assert live["bid_size"][:, 0].tolist() == live["seq"].tolist(), seed
+    assert other_loss or max(lags) > MS or rig.report["gaps"] == 0, seed
+    return len(live)
+
+
+def test_no_book_is_built_on_a_message_under_a_wrong_number():
+    assert sum(run(seed) for seed in range(150)) > 3000
