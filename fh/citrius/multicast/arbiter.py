@@ -161,9 +161,6 @@ class Arbiter:
         """How far past the next message to deliver."""
         return past(seq, self.stream.last + 1)
 
-    def _is_far_jump(self) -> bint:
-        return self.joined and self._offset(self.buffer.blocks[0].seq) > FAR and not self.buffer.is_corroborated(FAR)
-
     def _is_valid(self, line: uint8_t, block: Bytes, size: int64_t, ts: int64_t) -> bint:
         verdict = self.router.decoder.check(block, size)
         if verdict not in (MALFORMED, MISNUMBERED):
@@ -289,6 +286,47 @@ class Arbiter:
         if self.joined and self._offset(self.buffer.blocks[0].seq) <= 0:
             self._release(ts)
 
+    def _deliver(self, line: uint8_t, block: Bytes, ts: int64_t) -> None:
+        skip: int64_t = -self._offset(big64(block + wire.AT_SEQ))
+        if not 0 <= skip < block[wire.AT_COUNT]:
+            self.line_counters[line].duplicates += 1
+            return
+        self.router.deliver(self.channel, block, skip, ts)
+        self._advance(line, block[wire.AT_COUNT] - skip)
+
+    def _advance(self, line: uint8_t, messages: int64_t) -> None:
+        self.line_counters[line].wins += messages
+        self.counters.next_seq = self.stream.last + 1
+        self.advanced_at, self.advanced_sent = self.source.received_at, self.stream.sent
+        self.latest_delay = self.advanced_at - self.advanced_sent
+        self.source.behind = 0
+
+    def _release(self, now: int64_t) -> None:
+        """Deliver what no longer waits for anything."""
+        count: int64_t = 0
+        while count < self.buffer.count and self._offset(self.buffer.blocks[count].seq) <= 0:
+            held = self.buffer.blocks + count
+            self.buffer.compare_overlap(held, self.stream.last, self.stream.last_print)
+            if self._is_contested(held):
+                break
+            if self.buffer.is_discredited(held):
+                self.lines.retract(held)
+            elif self._is_unproven(held):
+                self._believe(held, now)
+            elif held.size:
+                self._deliver(held.line, self.buffer.bytes_of(held), held.arrived)
+            count += 1
+        self.buffer.drop(count)
+        if count and self.buffer.count:
+            self.opened_at = self.buffer.blocks[0].arrived
+        self.counters.next_seq = self.stream.last + 1
+        self.standing.set_doubt(self.standing.lasting_doubt(now), now)
+
+    # Numbers that jump
+
+    def _is_far_jump(self) -> bint:
+        return self.joined and self._offset(self.buffer.blocks[0].seq) > FAR and not self.buffer.is_corroborated(FAR)
+
     def _question_jumps(self, line: uint8_t, seq: uint64_t, count: int64_t, ts: int64_t) -> None:
         """A line that carries on as if a block's number had not jumped casts doubt on that block."""
         self._go_back_if_misled(line, seq, ts)
@@ -333,39 +371,3 @@ class Arbiter:
     def _is_refuted(self, held: pointer[Buffered]) -> bint:
         is_overtaken: bint = self.advanced_sent > held.sent and not held.vouched
         return self.buffer.is_discredited(held) or (is_overtaken and self.buffer.stands_alone(held))
-
-    def _deliver(self, line: uint8_t, block: Bytes, ts: int64_t) -> None:
-        skip: int64_t = -self._offset(big64(block + wire.AT_SEQ))
-        if not 0 <= skip < block[wire.AT_COUNT]:
-            self.line_counters[line].duplicates += 1
-            return
-        self.router.deliver(self.channel, block, skip, ts)
-        self._advance(line, block[wire.AT_COUNT] - skip)
-
-    def _advance(self, line: uint8_t, messages: int64_t) -> None:
-        self.line_counters[line].wins += messages
-        self.counters.next_seq = self.stream.last + 1
-        self.advanced_at, self.advanced_sent = self.source.received_at, self.stream.sent
-        self.latest_delay = self.advanced_at - self.advanced_sent
-        self.source.behind = 0
-
-    def _release(self, now: int64_t) -> None:
-        """Deliver what no longer waits for anything."""
-        count: int64_t = 0
-        while count < self.buffer.count and self._offset(self.buffer.blocks[count].seq) <= 0:
-            held = self.buffer.blocks + count
-            self.buffer.compare_overlap(held, self.stream.last, self.stream.last_print)
-            if self._is_contested(held):
-                break
-            if self.buffer.is_discredited(held):
-                self.lines.retract(held)
-            elif self._is_unproven(held):
-                self._believe(held, now)
-            elif held.size:
-                self._deliver(held.line, self.buffer.bytes_of(held), held.arrived)
-            count += 1
-        self.buffer.drop(count)
-        if count and self.buffer.count:
-            self.opened_at = self.buffer.blocks[0].arrived
-        self.counters.next_seq = self.stream.last + 1
-        self.standing.set_doubt(self.standing.lasting_doubt(now), now)

@@ -277,8 +277,9 @@ class Receiver:
                 self.has_open_gap |= cast(Arbiter, line.arbiter).buffer.count != 0
             if line.had_burst or since_beat > STALL_NS or index == self.turn % self.count:
                 self._count_drops(line)
-        for index in range(self.ring_count):
+        if self.ring_count:
             self.tai_offset = tai_offset(self.tai_offset)
+        for index in range(self.ring_count):
             drops = cast(XdpRing, self.ring_pointers[index]).take_drops()
             if drops:
                 self._doubt(cast(XdpRing, self.ring_pointers[index]), drops)

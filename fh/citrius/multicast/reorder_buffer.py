@@ -1,4 +1,7 @@
-"""Blocks that came early and wait for missing ones, sorted by number. Their bytes lie in a circular buffer."""
+"""Blocks that came early and wait for missing ones, sorted by number, and what they show about each other's numbers.
+
+Their bytes lie in a circular buffer.
+"""
 
 from cython import NULL, bint, cast, pointer, sizeof
 from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered
