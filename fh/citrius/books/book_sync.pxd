@@ -26,7 +26,7 @@ ctypedef struct Stream:
     bint ended
     uint64_t end  # the number of the end multicast
     bint misnumbered
-    bint unproven  # the block that is being delivered may not be in its true place
+    bint out_of_turn  # the block that is being delivered may be older than the one before it
     bint needs_catalog  # symbols may have been described while we were not listening
 
 @cython.final

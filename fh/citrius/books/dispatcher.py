@@ -110,7 +110,7 @@ class Dispatcher:
             is_whole_top: bint = event.sets == r.SETS_BID | r.SETS_ASK and self.sync.participants is None
             if reason:
                 self.sync.lose(event.instrument, event.seq, reason if listing.phase == SYNCED else listing.reason)
-            elif (event.kind == r.KIND_CLEAR or is_whole_top) and listing.phase != SYNCED and not stream.unproven:
+            elif (event.kind == r.KIND_CLEAR or is_whole_top) and listing.phase != SYNCED and not stream.out_of_turn:
                 self.publisher.restate(event.instrument, r.STATISTIC_PARTIAL)
                 listing.phase = SYNCED
                 self.sync.show(event.instrument)

@@ -7,8 +7,8 @@ A damaged header must not cost what the other line can supply. So a far jump is 
 agrees; while one stands alone and unrefuted, the channel is not `flowing`. A near jump is refuted if the same message
 comes under another number, or if the stream was still short of it at a later time.
 
-At a gap there may be nothing to check a jump against. Its messages are then published, but no book is built on them,
-and if its line goes on as if it had not jumped, we go back to where that line is.
+At a gap there may be nothing to check a jump against. Its messages are then published, but never replayed on a
+snapshot, and if its line goes on as if it had not jumped, we go back to where that line is.
 """
 
 from cython import NULL, address, bint, declare, pointer
@@ -139,7 +139,7 @@ class Arbiter:
         if not self.joined:
             self._note_gap(now)
             self._join(first.seq, now)
-        elif self._is_contested(first) and not (self.buffer.is_discredited(first) or self.buffer.stands_alone(first)):
+        elif self._is_contested(first) and not (self._is_refuted(first) or self.buffer.stands_alone(first)):
             first.vouched = True  # its own line has had the time to refute it, and the stream has got further
         elif self._is_far_jump() or self._is_refuted(first) or self._is_contested(first):
             self.lines.retract(first)
@@ -232,7 +232,7 @@ class Arbiter:
         seq: uint64_t = big64(block + wire.AT_SEQ) + self.heartbeat_is_last
         if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
             return
-        self._go_back_if_misled(line, seq, ts)
+        self._question_jumps(line, seq, 0, ts)
         if self.joined and self._offset(seq) < self.heartbeat_is_last - 1:
             if not (big64(block + wire.AT_SEQ) and self.source.has_rewound(block, size)):  # 0 may mean no number at all
                 return
@@ -348,9 +348,10 @@ class Arbiter:
         """Take an unproven number for our place in the stream."""
         if self._offset(held.seq + held.count) > 0:
             self.router.distrust(self.channel, held.seq + held.count - 1, now)
+        self.stream.out_of_turn = held.passed or held.sent < self.stream.sent
         if held.size:
             self._deliver(held.line, self.buffer.bytes_of(held), held.arrived)
-        self.stream.unproven = False
+        self.stream.out_of_turn = False
         self.believed = held[0]
 
     def _go_back_if_misled(self, line: uint8_t, seq: uint64_t, ts: int64_t) -> None:
@@ -370,4 +371,5 @@ class Arbiter:
 
     def _is_refuted(self, held: pointer[Buffered]) -> bint:
         is_overtaken: bint = self.advanced_sent > held.sent and not held.vouched
-        return self.buffer.is_discredited(held) or (is_overtaken and self.buffer.stands_alone(held))
+        is_long_past: bint = self.stream.sent - held.sent > self.timeout and not self.buffer.is_borne_out(held)
+        return self.buffer.is_discredited(held) or (is_overtaken and (is_long_past or self.buffer.stands_alone(held)))

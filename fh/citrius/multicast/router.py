@@ -144,8 +144,8 @@ class Router:
         self.publisher.flush()
 
     def distrust(self, channel: uint8_t, through: uint64_t, ts: int64_t) -> None:
-        """The next messages, up to `through`, may have wrong numbers, so no book is to be built on them."""
-        self.begin(channel, ts).unproven = True
+        """The next messages, up to `through`, may have wrong numbers, so a snapshot has to cover them."""
+        self.begin(channel, ts)
         self.sync.lose_through(channel, through)
         self.publisher.flush()
 

@@ -230,16 +230,29 @@ def test_a_heartbeat_that_was_believed_is_taken_back_when_its_line_goes_on_from_
     assert traded(rig) == [3]
 
 
-@pytest.mark.parametrize(("proof", "state"), [(None, "stale"), ("copy", "stale"), ("pair", "live"), ("next", "live")])
-def test_a_quote_after_a_gap_makes_its_book_whole_only_if_its_number_is_borne_out(proof, state):
+@pytest.mark.parametrize(("next_number", "state"), [(8, "live"), (4, "stale")])
+def test_a_lone_quote_after_a_gap_makes_its_book_whole_unless_its_line_has_gone_on_from_before(next_number, state):
     rig = started(format="nbbo")
-    datagram = m.pack_block(SOURCE, 5, rig.now, [QUOTE])
-    for line in {"copy": (A, A), "pair": (A, B)}.get(proof, (A,)):
+    sent = rig.now
+    rig.datagram(A, m.pack_block(SOURCE, 7, sent, [QUOTE]))
+    rig.wait(20 * MS * (state == "live"))
+    rig.datagram(A, m.pack_block(SOURCE, next_number, sent, [trade()]))
+    rig.wait()
+    assert rig.state() == state
+
+
+@pytest.mark.parametrize(("proof", "state"), [("copy", "syncing"), ("pair", "live"), ("next", "live")])
+def test_a_block_after_a_gap_is_replayed_on_a_snapshot_once_its_number_is_borne_out(proof, state):
+    rig = ServedRig()
+    rig.send(START, describe())
+    datagram = m.pack_block(SOURCE, 5, rig.now, [add(1)])
+    for line in {"copy": (A, A), "pair": (A, B), "next": (A,)}[proof]:
         rig.datagram(line, datagram)
     if proof == "next":
         rig.block(A, 6, trade())
     rig.wait()
-    assert (rig.state(), rig.book()["bids"]) == (state, [["9", "1", 0]])
+    rig.reply(*rig.snapshot(rig.asked()[0], 4))
+    assert rig.state() == state
 
 
 def test_a_snapshot_must_cover_a_block_whose_number_is_unproven():

@@ -2,7 +2,9 @@
 
 import random
 
-from fh import State
+import numpy as np
+
+from fh import Kind, State
 from fh.citrius.wire import messages as m
 from fh.sim.citrius.channel import MISNUMBERINGS
 from tests.support.citrius import MS, SOURCE, A, B, started
@@ -42,6 +44,12 @@ def arrivals(rng, now, other_loss, lags):
                 yield sent + lags[line], line, m.pack_block(SOURCE, (seq + error) % 2**64, sent, messages, kind)
 
 
+def was_live(events):
+    """For each event, whether the last state before it was live."""
+    latest = np.maximum.accumulate(np.where(events["kind"] == Kind.STATE, np.arange(len(events)), -1))
+    return (latest < 0) | (events["code"][latest] == State.LIVE)
+
+
 def run(seed):
     rng, rig = random.Random(seed), started(format="nbbo")
     other_loss, lags = rng.choice((0, 0.05, 1)), rng.sample((0, rng.choice((1, MS, 30 * MS))), 2)
@@ -50,11 +58,14 @@ def run(seed):
         rig.datagram(line, datagram)
     rig.wait()
     updates = rig.updates.poll()
-    live = updates[(updates["state"] == State.LIVE) & (updates["bid_size"][:, 0] > 0)]
-    assert live["bid_size"][:, 0].tolist() == live["seq"].tolist(), seed
+    is_live, numbers = (updates["state"] == State.LIVE) & (updates["bid_size"][:, 0] > 0), updates["bid_size"][:, 0]
+    assert (np.diff(numbers[is_live]) >= 0).all(), seed  # no old quote comes back
+    events = rig.polled(Kind.QUOTE, Kind.GAP, Kind.STATE)
+    is_quote = events["kind"] == Kind.QUOTE
+    assert (np.diff(events["size"])[is_quote[1:] & is_quote[:-1] & was_live(events)[1:]] == 1).all(), seed
     assert other_loss or max(lags) > MS or rig.report["gaps"] == 0, seed
-    return len(live)
+    return is_live.sum()
 
 
-def test_no_book_is_built_on_a_message_under_a_wrong_number():
+def test_a_live_book_misses_no_message_and_gets_none_out_of_turn():
     assert sum(run(seed) for seed in range(150)) > 3000
