@@ -1,8 +1,9 @@
 """All of a feed's accounts, for a reader that passes them on: the recorder, or the relay."""
 
+import heapq
 import logging
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 
 from fh.accounts.entries import Entry
@@ -44,12 +45,8 @@ class Follower:
         if (now := time.monotonic()) - self._looked_at >= LOOK_SECONDS:
             self._looked_at = now
             self._look()
-        entries: list[Entry] = []
-        for tap in self._taps.values():
-            while tap.is_ready():
-                entries += tap.ready
-                tap.ready.clear()
-        return sorted(entries, key=lambda entry: entry.ts_publish)
+        # Merged and not sorted, so that each account keeps its own order though the clock steps back.
+        return list(heapq.merge(*map(_drain, self._taps.values()), key=lambda entry: entry.ts_publish))
 
     def _look(self) -> None:
         try:
@@ -64,3 +61,8 @@ class Follower:
         for account in ledgers.accounts():
             if account not in self._taps and (self._only is None or account in self._only):
                 self._taps[account] = AccountTap(ledgers, account, True, time.time_ns)
+
+
+def _drain(tap: AccountTap) -> Iterator[Entry]:
+    while tap.is_ready():
+        yield tap.ready.popleft()
