@@ -3,6 +3,7 @@ from collections import Counter
 from functools import partial
 
 import pytest
+from msgspec.structs import replace
 
 import fh
 from fh.accounts.layout import accounts_layout
@@ -11,7 +12,7 @@ from fh.reader.accounts.account import Account
 from fh.reader.accounts.ledger import Ledgers
 from fh.reader.follower import Follower
 from fh.relay.accounts import wire
-from fh.relay.accounts.receiver import Receiver
+from fh.relay.accounts.receiver import FAILOVER_SECONDS, Receiver
 from fh.relay.accounts.sender import Sender
 from fh.relay.settings import RelayFeed
 from fh.sim.nats import NatsServer
@@ -29,10 +30,10 @@ MAX_PAYLOAD, STEP = 1024, 0.05
 class Link:
     """Both sides in memory. `harm` turns each message into those that arrive."""
 
-    def __init__(self, desk, accounts=("A",), **keys):
+    def __init__(self, desk, accounts=("A",), origin="desk.feed", **keys):
         self.desk, self.now, self.sent = desk, 0.0, []
         self.harm = lambda data: [data]
-        self.settings = RelayFeed(servers=("nats://127.0.0.1",), origin="desk.feed", accounts=accounts, **keys)
+        self.settings = RelayFeed(servers=("nats://127.0.0.1",), origin=origin, accounts=accounts, **keys)
         self.segment = Segment.private(accounts_layout())
         self.restart_relay()
         self.restart_far_host()
@@ -45,12 +46,16 @@ class Link:
     def restart_far_host(self):
         self.receiver = Receiver(self.settings, AccountPublisher(self.segment, self.settings.accounts))
 
-    def step(self, count=1):
-        for _ in range(count):
+    def step_far_host(self, seconds):
+        for _ in range(round(seconds / STEP)):
             self.now += STEP
             for _, ask in self.receiver.tick(self.now, fh.Reason.NONE, ""):
                 for data in self.harm(ask):
                     self.sender.on_ask(data, self.now)
+
+    def step(self, count=1):
+        for _ in range(count):
+            self.step_far_host(STEP)
             for subject, news in self.sender.step(self.now, MAX_PAYLOAD):
                 assert len(news) <= MAX_PAYLOAD
                 self.sent.append(news)
@@ -112,6 +117,47 @@ def test_news_that_keeps_coming_late_leaves_the_account_stale(desk):
     for data in queue:
         deliver(data, link.now)
     assert link.account.net("ES") == 39
+
+
+def test_a_step_back_of_the_origins_clock_does_not_leave_an_earlier_position_live(desk):
+    desk.go_live(position(1))
+    link = Link(desk).step(2)
+    for net, ts in ((2, 2000), (3, 1000)):
+        desk.publisher.put(position(net))
+        desk.publisher.flush(ts)
+    assert link.step().account.net("ES") == 3
+
+
+def test_a_relay_that_takes_longer_than_the_timeout_to_restate_is_waited_for(desk):
+    desk.go_live(position(1))
+    link = Link(desk)
+    for _ in range(2):
+        link.step_far_host(1.5)
+        assert link.account.reason == fh.Reason.RELAY_SILENT
+        assert "no origin answers" in link.ledgers.current().problems()[0]
+        assert link.step(6).account.net("ES") == 1
+    assert {wire.decode(news, wire.News).attempt for news in link.sent} == {0}
+
+
+def test_far_hosts_that_join_together_take_turns(desk):
+    sender = Link(desk).sender
+    for far_host in range(3):
+        sender.on_ask(wire.encode(wire.Want(wire.VERSION, far_host, 0, 0, ("A",))), 0)
+    answered = [{subject for subject, _ in sender.step(0, MAX_PAYLOAD)} for _ in range(3)]
+    assert answered == [{wire.news_subject("desk.feed", far_host)} for far_host in range(3)]
+
+
+def test_an_origin_whose_news_keeps_coming_late_is_left_for_the_next(desk):
+    desk.go_live(position(1))
+    link, asked = Link(desk, origin=("desk.feed", "other.feed")).step(2), set()
+    while link.now < 1 + FAILOVER_SECONDS + 0.5:
+        link.now += STEP
+        for subject, ask in link.receiver.tick(link.now, fh.Reason.NONE, ""):
+            asked.add(subject)
+            link.sender.on_ask(wire.encode(replace(wire.decode(ask, wire.Want), asked_at=0)), link.now)
+        for _, news in link.sender.step(link.now, MAX_PAYLOAD):
+            link.receiver.on_message(news, link.now)
+    assert wire.ask_subject("other.feed") in asked
 
 
 def test_a_long_timeout_does_not_let_the_relay_forget_the_far_host(desk):

@@ -43,25 +43,28 @@ class Receiver:
         self.subjects = {wire.news_subject(origin, self._id) for origin in settings.origins}
         self._origins, self._numbers = itertools.cycle(settings.origins), itertools.count()
         self._attempt: _Attempt | None = None
-        self._loss = Reason.STARTING  # why there is no attempt, or none that has been answered
+        self._loss = Reason.STARTING  # why no attempt is being answered
         self._ask_at = 0.0
         self._waits = Backoff(0.1, 10)
-        self._notice = ""
+        self._problem = self._notice = ""
 
     def tick(self, now: float, outage: Reason, problem: str) -> Outgoing:
         """Call before each beat. The `outage` is why the connection to NATS is down, or NONE."""
         attempt, settings = self._attempt, self._settings
-        if attempt and (outage or now - attempt.heard_at > settings.timeout):
-            self._lose(outage or Reason.RELAY_SILENT, now)
-        elif attempt and len(settings.origins) > 1 and now - attempt.useful_at > FAILOVER_SECONDS:
-            self._lose(Reason.NEW_SOURCE, now)
-        self._loss = outage or self._loss
-        self._show(now, problem)
+        if attempt and outage:
+            self._lose(outage, now)
+        elif attempt and len(settings.origins) > 1:  # a lone one is waited for, as it may be busy restating
+            if self._is_silent(attempt, now):
+                self._lose(Reason.RELAY_SILENT, now)
+            elif now - attempt.useful_at > FAILOVER_SECONDS:
+                self._lose(Reason.NEW_SOURCE, now)
+        self._loss, self._problem = outage or self._loss, problem
+        self._show(now)
         if outage or now < self._ask_at:
             return []
         self._ask_at = now + min(settings.timeout / ASKS_PER_TIMEOUT, RENEW_SECONDS)
         attempt = self._attempt = self._attempt or _Attempt(next(self._numbers), next(self._origins), now, now)
-        want = wire.Want(1, self._id, attempt.number, now, settings.accounts)
+        want = wire.Want(wire.VERSION, self._id, attempt.number, now, settings.accounts)
         return [(wire.ask_subject(attempt.origin), wire.encode(want))]
 
     def on_message(self, data: bytes, now: float) -> None:
@@ -71,11 +74,15 @@ class Receiver:
         except (Malformed, TableFull) as error:
             self._publisher.count("malformed", isinstance(error, Malformed))
             self._lose(Reason.MALFORMED if isinstance(error, Malformed) else Reason.ORDERS_FULL, now)
-        self._show(now, "")
+        self._show(now)
 
     def _on_news(self, news: wire.News, now: float) -> None:
         attempt = self._attempt
-        if attempt is None or news.attempt != attempt.number or attempt.stream not in (None, news.stream):
+        if attempt is None or news.attempt != attempt.number:
+            return
+        if attempt.stream not in (None, news.stream):
+            if self._is_silent(attempt, now):  # the relay has restarted, or had forgotten us
+                self._lose(Reason.RELAY_SILENT, now)
             return
         if news.number != attempt.next_news:
             if news.number > attempt.next_news:  # or else a server has delivered it again
@@ -94,14 +101,17 @@ class Receiver:
         attempt.states = states | {entry.account: entry for entry in entries if isinstance(entry, AccountState)}
         if self._is_late(attempt, now):
             entries = [_held_back(entry) if isinstance(entry, AccountState) else entry for entry in entries]
+        elif any(state.live for state in attempt.states.values()):
+            attempt.useful_at = now
         if restates:
             self._publisher.count("connections")
             self._publisher.restate(entries, Reason.REFUSED)
         else:
             self._publisher.take(entries)
             self._waits.reset()
-        if any(state.live for state in attempt.states.values()):
-            attempt.useful_at = now
+
+    def _is_silent(self, attempt: _Attempt, now: float) -> bool:
+        return now - attempt.heard_at > self._settings.timeout
 
     def _is_late(self, attempt: _Attempt, now: float) -> bool:
         return now - attempt.as_of > self._settings.timeout
@@ -112,9 +122,12 @@ class Receiver:
         self._attempt, self._loss = None, reason
         self._ask_at = now + self._waits.delay() if was_answered else now
 
-    def _show(self, now: float, problem: str) -> None:
-        attempt, publisher, lines = self._attempt, self._publisher, [problem]
-        if attempt is None or attempt.states is None:
+    def _show(self, now: float) -> None:
+        attempt, publisher, lines = self._attempt, self._publisher, [self._problem]
+        is_silent = attempt is not None and self._is_silent(attempt, now)
+        if is_silent:
+            self._loss = Reason.RELAY_SILENT
+        if attempt is None or attempt.states is None or is_silent:
             publisher.set_all_stale(self._loss)
             if self._loss == Reason.RELAY_SILENT:
                 lines.append("no origin answers: is `fh relay --accounts-only` running, and may this user reach it?")

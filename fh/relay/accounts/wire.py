@@ -5,17 +5,17 @@ and then sends what happens, in numbered `News`. A far host that misses one make
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Final, Literal, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
 
 from fh.accounts.entries import AnyEntry, Entry, Name
 from fh.accounts.layout import MAX_ACCOUNTS
-from fh.relay.wire import Malformed, Moment, Number
+from fh.relay.wire import MAX_BYTES, Malformed, Moment, Number
 
+VERSION: Final = 1
 OVERHEAD_BYTES = 160  # the most that News has beside its entries
-NEWS_BYTES = 128 << 10
 
 
 class Want(Struct):
@@ -47,9 +47,9 @@ def decode(data: bytes, kind: type[M]) -> M:
         raise Malformed("it is damaged, or is another release's") from None  # the error might quote a figure
 
 
-def pieces(entries: Sequence[Entry], max_payload: int) -> Iterator[list[Entry]]:
+def pieces(entries: Sequence[Entry], max_payload: int) -> Iterator[list[Any]]:
     """At least one."""
-    room, piece, size = min(max_payload, NEWS_BYTES) - OVERHEAD_BYTES, list[Entry](), 0
+    room, piece, size = min(max_payload, MAX_BYTES) - OVERHEAD_BYTES, list[Entry](), 0
     for entry in entries:
         length = len(encode(entry))
         if piece and size + length > room:
