@@ -35,10 +35,17 @@ Servers = dict[str, str | None]  # URLs, and the name on the certificate if that
 
 
 class _Client(nats.Client):  # type: ignore[name-defined, misc]
+    """What nats-py has no public way to do."""
+
+    async def _process_info(self, info: dict[str, Any], initial_connection: bool = False) -> None:
+        """An account's or a user's own `max_payload` is told only after the login, when nats-py no longer looks."""
+        self._max_payload: int = info.get("max_payload", self._max_payload)
+        await super()._process_info(info, initial_connection)
+
     async def _close(self, status: int, do_cbs: bool = True) -> None:
         """nats-py first writes what is unsent, which fails on a reset and never ends across a partition.
 
-        It has no public way to abort, and its own tasks call this and not `close`.
+        Its own tasks call this, and not `close`.
         """
         self._pending, self._pending_data_size = list[bytes](), 0
         if writer := getattr(self._transport, "_io_writer", None):
@@ -55,7 +62,7 @@ class Connection:
             require("nkeys", "relay")
         self._reason = Reason.STARTING
         self.problem = ""
-        self.max_payload = 0
+        self._is_dialling = False
         self._access, self._name, self._on_message = access, name, on_message
         self._client: Any = None
         self._subscriptions: dict[str, Any] = {}
@@ -82,6 +89,10 @@ class Connection:
     def reason(self) -> Reason:
         """Why it is down, or NONE."""
         return Reason.NONE if self.is_up else self._reason or Reason.DISCONNECTED
+
+    @property
+    def max_payload(self) -> int:
+        return self._client.max_payload if self.is_up else 0
 
     async def listen_to(self, subjects: Iterable[str]) -> None:
         """To these and no others. Call it often, as the server may come to allow one that it has refused."""
@@ -134,14 +145,16 @@ class Connection:
     async def _use(self, url: str) -> float:
         """Until the connection ends. Returns how long it lasted."""
         client, self._error, lasted = _Client(), None, 0.0
-        self._client, self._subscriptions = client, {}
+        self._client, self._subscriptions, self._is_dialling = client, {}, True
         try:
             await client.connect(url, **self._options(url))
         except Exception as error:  # an odd greeting or key comes out of nats-py as any type at all
             self._error = self._error or error
+        finally:
+            self._is_dialling = False
         if client.is_connected:
             log.info("connected to %s", url)
-            self._reason, self.problem, self.max_payload = Reason.NONE, "", client.max_payload
+            self._reason, self.problem = Reason.NONE, ""
             self._complaints.clear()
             began = time.monotonic()
             while client.is_connected:
@@ -172,8 +185,6 @@ class Connection:
             "error_cb": self._note,
             # Its own reconnection gives up after an error from the server, and never backs off.
             "allow_reconnect": False,
-            "max_reconnect_attempts": 1,
-            "reconnect_time_wait": 0,
             "connect_timeout": CONNECT_SECONDS,
             "ping_interval": PING_SECONDS,
             "max_outstanding_pings": PINGS_UNANSWERED,
@@ -184,6 +195,8 @@ class Connection:
 
     async def _note(self, error: Exception) -> None:
         self._error = error
+        if self._is_dialling:  # or nats-py dials the same server again, while the others wait
+            raise error
         if "permissions violation" in str(error):
             self._warn(f"the server refuses this user: {self._words(error)}")
             if refused := re.search(r'subscription to "(.+?)"', str(error)):

@@ -20,6 +20,7 @@ from fh.relay import connection as connections
 from fh.relay import wire
 from fh.relay.connection import Connection
 from fh.relay.settings import Access
+from fh.sim.host import free_address
 from fh.sim.nats import NatsServer
 from tests.support.processes import PATIENCE, refusal
 from tests.support.relay import MANUAL, require_nats
@@ -151,6 +152,38 @@ def test_a_subject_that_the_server_comes_to_allow_is_heard_and_the_problem_ends(
         await desk.close()
 
     asyncio.run(talk())
+
+
+def test_an_accounts_own_max_payload_is_kept_to(serve):
+    server = serve("accounts { desk { users: [{ user: desk, password: x }], limits { max_payload: 4096 } } }")
+    heard = []
+
+    async def talk():
+        access = Access(servers=(server.url,), user="desk", password=Secret("x"))
+        desk = Connection(access, "desk", lambda _, data: heard.append(len(data)) or [])
+        await until(lambda: desk.is_up)
+        await desk._client.flush()
+        assert desk.max_payload == 4096
+        await desk.listen_to({"books"})
+        await desk.send([("books", bytes(4097)), ("books", bytes(4096))])
+        await until(lambda: heard)
+        assert (heard, "over the server's max_payload" in desk.problem) == ([4096], True)
+        await desk.close()
+
+    asyncio.run(talk())
+
+
+def test_a_server_that_cannot_be_reached_is_dialled_once_before_the_next(serve, monkeypatch):
+    server, absent, dialled, dial = serve(""), free_address(), [], asyncio.open_connection
+    monkeypatch.setattr(asyncio, "open_connection", lambda **keys: dialled.append(keys["port"]) or dial(**keys))
+
+    async def talk():
+        connection = Connection(Access(servers=(f"nats://{absent}", server.url)), "test", lambda *_: [])
+        await until(lambda: connection.is_up)
+        await connection.close()
+
+    asyncio.run(talk())
+    assert dialled == [absent.port, server.address.port]
 
 
 def test_nothing_is_delivered_after_a_message_that_was_half_applied(serve):
