@@ -187,6 +187,25 @@ def test_when_the_first_origin_dies_the_books_are_wholly_the_seconds(rig, death)
     assert (ids(feed, "B"), why(feed, "A"), why(feed, "C")) == ([7], "unlisted", None)
 
 
+@pytest.mark.parametrize(("late", "reason", "orders"), [("one.feed", None, [7]), (".feed", "delayed", None)])
+def test_an_origin_that_is_late_is_left_unless_the_other_is_late_too(rig, late, reason, orders):
+    add(rig.origin("two.feed"), 0, 7)
+    add(rig.origin("one.feed"), 0, 1)
+    far = rig.far(("one.feed", "two.feed"))
+    feed, agenda, deliver = rig.live(far), rig.network.agenda, far.deliver
+    began = agenda.now
+
+    def delay(subject, data):
+        """By more and more, so that the stream is never silent."""
+        agenda.at(agenda.now + min(agenda.now - began, 1.5) * (late in subject), lambda: deliver(subject, data))
+
+    far.deliver = delay
+    rig.until(lambda: why(feed, "A") == "delayed")
+    rig.wait(4)
+    assert (why(feed, "A"), feed_report(feed)["connections"]) == (reason, 1 if reason else 2)
+    assert reason or ids(feed, "A") == orders
+
+
 def test_a_book_that_does_not_fit_here_is_stale_alone_and_heals_when_it_does(rig):
     origin, far = rig.origin(), rig.far(max_orders=3)
     feed = rig.live(far)

@@ -158,9 +158,13 @@ class Receiver:
             self._follow(_Stream(origin, id, now, now, least, problems=offer.problems), offer.shape)
 
     def _is_better(self, offer: wire.Offer, stream: _Stream, now: float) -> bool:
-        """Any offer is better than a silent stream, and a healthy one than a stream with no live book."""
+        """Any offer is better than a silent stream, and a healthy one than a stream that is late or has no live book.
+
+        An offer that is late too shows that the delay is on this side, where another origin would only add to it.
+        """
         timeout = self._settings.timeout
-        return now - stream.heard_at >= timeout or (offer.is_healthy and now - stream.healthy_at >= timeout)
+        is_healthy = offer.is_healthy and now - offer.asked_at < timeout
+        return now - stream.heard_at >= timeout or (is_healthy and now - stream.healthy_at >= timeout)
 
     def _follow(self, stream: _Stream, shape: wire.Shape) -> None:
         layout, present = self._settings.layout_for(shape), self.mirror.publisher.segment.layout
@@ -200,10 +204,10 @@ class Receiver:
         has_body = len(data) > wire.BATCH.size
         stream.next_batch = batch.number + has_body
         stream.heard_at, stream.as_of, stream.absence = now, batch.as_of, batch.absence
-        if batch.has_live_books and not batch.absence:
-            stream.healthy_at = now
         if doubt := self._doubt(now):
             self.mirror.suspend(doubt)
+        elif batch.has_live_books:
+            stream.healthy_at = now
         (self.mirror.name if batch.has_names else self.mirror.play)(data, wire.BATCH.size)
         if batch.is_flushed:
             self.mirror.flush()
