@@ -14,12 +14,11 @@ from fh.config.settings import Address, Capacities, FeedSettings, Invalid, Secre
 from fh.config.tls import trusting
 from fh.errors import ConfigError
 from fh.layout import ACCOUNT_ROLE, NAME, feed_layout
-from fh.relay.wire import MAX_SYMBOLS, Shape
+from fh.relay.wire import MAX_SYMBOLS, SYMBOL_BYTES, Shape
 from ringbuf import layout as segment_layout
 from ringbuf.layout import Layout, Region
 
 DEFAULT_PORT = 4222
-SYMBOL_BYTES = 48
 CREDENTIALS = re.compile(r"BEGIN NATS USER JWT.*\n\S+\n(?s:.*)BEGIN USER NKEY SEED.*\nSU[A-Z2-7]{56}$", re.MULTILINE)
 UNKNOWN_SHAPE = Shape(depth=10, max_instruments=1, max_orders=0, max_levels=0, holds="top")
 DELAY = np.dtype([("nanoseconds", "i8")])  # from the origin's ring to this host's

@@ -41,6 +41,7 @@ BATCH_TYPE, MESSAGE_TYPE = 1, 2
 MAX_BYTES = 128 << 10  # of a batch or a piece
 OVERHEAD_BYTES = 192  # the most that a batch or a piece has beside its records
 MAX_SYMBOLS = 16_384
+SYMBOL_BYTES = records.INSTRUMENT["symbol"].itemsize
 
 BEAT_SECONDS = 0.1  # a quiet stream has an empty batch this often
 RENEW_SECONDS = 0.5
@@ -88,7 +89,7 @@ class Shape(Struct, frozen=True):
 class Join(Struct, tag=True):
     asked_at: Moment
     stream: int | None = None  # to renew, in place of the symbols
-    symbols: Annotated[tuple[Annotated[str, Meta(max_length=48)], ...], Meta(max_length=MAX_SYMBOLS)] = ()
+    symbols: Annotated[tuple[Annotated[str, Meta(max_length=SYMBOL_BYTES)], ...], Meta(max_length=MAX_SYMBOLS)] = ()
 
 
 class Offer(Struct, tag=True):

@@ -217,7 +217,7 @@ class Mirror(BookCopies):
     ) -> uint32_t:
         """Start a book afresh from the origin's rows. NO_INSTRUMENT if it has been started already, or has no room."""
         publisher, symbols = self.publisher, self.publisher.symbols
-        symbol: bytes = row.symbol[:48].rstrip(b"\0")
+        symbol: bytes = row.symbol[: sizeof(row.symbol)].rstrip(b"\0")
         if row.instrument >= self.number_count or row.size_decimals > MAX_SIZE_DECIMALS:
             raise Malformed("an instrument's row is impossible")
         known = symbols.find(symbol, len(symbol))
