@@ -1,4 +1,5 @@
 import os
+import shutil
 import uuid
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,6 +11,7 @@ from fh.sim import host
 from fh.sim.host import free_address
 from ringbuf import files
 from tests.support.citrius import served_tables
+from tests.support.network import own_network
 from tests.support.processes import Instance, Simulator, require
 
 settings.register_profile(
@@ -55,6 +57,16 @@ def write_config(name, tmp_path):
 def resources(name):
     with ExitStack() as stack:
         yield stack
+
+
+@pytest.fixture
+def network(resources):
+    """A network namespace of this test's own. Nothing that is forked is in it, so do not use `run` or `command`."""
+    require(shutil.which("ip"), "there is no `ip` command: install iproute2")
+    try:
+        resources.enter_context(own_network())
+    except PermissionError:
+        require(False, "network namespaces are not allowed here")
 
 
 @pytest.fixture

@@ -1,14 +1,11 @@
 """Through real sockets and processes."""
 
 import gc
-import json
 import os
 import resource
-import shutil
 import signal
 import socket
 import subprocess
-import sys
 import time
 import tracemalloc
 from contextlib import closing
@@ -24,9 +21,8 @@ from fh.citrius.multicast.sockets import LineSockets
 from fh.citrius.settings import Channel
 from fh.citrius.wire import messages as m
 from fh.sim.host import free_address
-from tests.support.books import read_json_lines, shown, successive
 from tests.support.citrius import NOON, SECOND, SOURCE, START, Rig, add, delete, describe, trade
-from tests.support.processes import FH, SMALL, background, namespaces_allowed, refusal, wait_until
+from tests.support.processes import FH, SMALL, background, refusal, wait_until
 
 
 @pytest.fixture
@@ -38,36 +34,6 @@ def send():
 def lab(addresses, extra=""):
     lines = ", ".join(f'{{ a = "{a}", b = "{b}" }}' for a, b in zip(addresses[::2], addresses[1::2], strict=True))
     return f'[feeds.lab]\nsource = "citrius"\nformat = "depth"\nlines = [{lines}]\n{SMALL}{extra}\n'
-
-
-@pytest.fixture
-def multicast(write_config):
-    """Runs a job of tests/support/multicast.py in a network of its own."""
-    if not shutil.which("ip") or not namespaces_allowed("-n"):
-        pytest.skip("network namespaces are not allowed here")
-    config = write_config(
-        f'[feeds.lab]\nsource = "citrius"\nformat = "depth"\ncpu = {max(os.sched_getaffinity(0))}\n{SMALL}'
-        'gap_timeout = 5\nlines = [{ a = "239.255.10.1:31001", b = "239.255.11.1:31002", '
-        'interface_a = "a0", interface_b = "10.9.1.1", sender_b = "10.9.1.1" }]'
-    )
-
-    def run(job, *arguments):
-        script = ["unshare", "-n", sys.executable, "-m", "tests.support.multicast", job, config, *arguments]
-        result = subprocess.run(script, cwd=Path(__file__).parents[3], capture_output=True, text=True, timeout=100)
-        assert result.returncode == 0, result.stderr
-        return json.loads(result.stdout)
-
-    return run
-
-
-def test_a_line_whose_interface_is_missing_down_or_made_anew_costs_only_that_line(multicast):
-    seen = multicast("links")
-    assert seen["missing"] == ["line 239.255.10.1:31001 is down: there is no interface a0"]
-    assert (seen["heard"], seen["restarts"]) == (["line 239.255.10.1:31001 is down: a0 has no carrier"], 0)
-
-
-def test_other_interfaces_do_not_wake_the_receiver(multicast):
-    assert multicast("others") == [False, True]
 
 
 def test_a_line_whose_port_is_taken_is_reported_and_opened_later(write_config, run, send):
@@ -104,21 +70,13 @@ def test_drops_at_the_end_of_a_burst_are_doubt_unless_the_other_line_has_none(se
 
 
 @pytest.mark.parametrize(("memberships", "words"), [(1, "ready"), (0, "raise net.ipv4.igmp_max_memberships")])
-def test_the_limit_on_groups_is_never_met_by_many_lines_and_is_named_if_it_is(write_config, memberships, words):
-    if not namespaces_allowed("-n"):
-        pytest.skip("network namespaces are not allowed here")
+def test_the_limit_on_groups_is_never_met_by_many_lines_and_is_named_if_it_is(
+    network, write_config, memberships, words
+):
     config = write_config(lab([f"239.255.0.{n}:31001" for n in range(1, 25)], 'interface_a = "lo"\ninterface_b = "lo"'))
-    script = f'ip link set lo up; echo {memberships} > /proc/sys/net/ipv4/igmp_max_memberships && exec "$@"'
-    with background("unshare", "-n", "sh", "-c", script, "sh", *FH, "run", config, stderr=subprocess.PIPE) as process:
+    Path("/proc/sys/net/ipv4/igmp_max_memberships").write_text(str(memberships))
+    with background(*FH, "run", config, stderr=subprocess.PIPE) as process:
         assert words in next(line for line in process.stderr if "receive buffers" not in line)
-
-
-def test_a_real_day_over_real_multicast_to_a_pinned_receiver(vectors, multicast):
-    seen = multicast("play", vectors / "arl.pcap.gz")
-    assert successive(map(shown, seen["books"])) == read_json_lines(vectors / "arl.updates.jsonl.gz")
-    assert {book["state"] for book in seen["books"]} == {"live"}
-    assert seen["affinity"] == [max(os.sched_getaffinity(0))]
-    assert seen["received"] == seen["sent"]  # so none of the foreign traffic
 
 
 @pytest.mark.parametrize("mode", ["spin = false", "spin = true"])

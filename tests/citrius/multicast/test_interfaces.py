@@ -1,33 +1,43 @@
-"""Sends real multicast to `fh run`, and prints what a reader saw. Run it under `unshare -n`."""
+"""Real multicast to `fh run`, over two interfaces in a network of the test's own."""
 
 import itertools
-import json
+import os
 import select
 import socket
 import subprocess
-import sys
 from contextlib import closing
-from pathlib import Path
 
 import psutil
+import pytest
 
 from fh.citrius.multicast.interfaces import LinkChanges
 from fh.citrius.wire.messages import pack_block
 from fh.reader.views import image_view
 from fh.tape.capture.datagrams import read_datagrams
+from tests.support.books import read_json_lines, shown, successive
 from tests.support.citrius import SOURCE, START, describe, trade
 from tests.support.network import ip, make_interface, sender
-from tests.support.processes import Instance, wait_until
+from tests.support.processes import SMALL, Instance, wait_until
 
 HOSTS = {31001: "10.9.0.1", 31002: "10.9.1.1"}  # by line
 FOREIGN_GROUP, FOREIGN_SENDER = "239.255.99.1", "10.9.1.2"
+CPU = max(os.sched_getaffinity(0))
 
 
-def make_network():
-    assert not any(psutil.net_if_stats()[name].isup for name in psutil.net_if_stats()), "not in a new namespace"
+@pytest.fixture(autouse=True)
+def interfaces(network):
     for name, host in zip("ab", HOSTS.values(), strict=True):
         make_interface(name, host)
-    ip("link set lo up", f"addr add {FOREIGN_SENDER}/24 dev b0")
+    ip(f"addr add {FOREIGN_SENDER}/24 dev b0")
+
+
+@pytest.fixture
+def config(write_config):
+    return write_config(
+        f'[feeds.lab]\nsource = "citrius"\nformat = "depth"\ncpu = {CPU}\n{SMALL}'
+        'gap_timeout = 5\nlines = [{ a = "239.255.10.1:31001", b = "239.255.11.1:31002", '
+        'interface_a = "a0", interface_b = "10.9.1.1", sender_b = "10.9.1.1" }]'
+    )
 
 
 def send_foreign_traffic(senders):
@@ -43,12 +53,12 @@ def send_foreign_traffic(senders):
             )
         senders[31001].sendto(b"foreign", (FOREIGN_GROUP, 31001))
         senders[31002].sendto(b"foreign", ("239.255.10.1", 31001))
-        sender(FOREIGN_SENDER, HOSTS[31002]).sendto(b"foreign", ("239.255.11.1", 31002))
+        with sender(FOREIGN_SENDER, HOSTS[31002]) as stranger:
+            stranger.sendto(b"foreign", ("239.255.11.1", 31002))
 
 
-def play(config, capture):
-    make_network()
-    senders = {port: sender(host, host) for port, host in HOSTS.items()}
+def test_a_real_day_over_real_multicast_to_a_pinned_receiver(vectors, config, resources):
+    senders = {port: resources.enter_context(sender(host, host)) for port, host in HOSTS.items()}
     with Instance(config) as instance:
         feed = instance.market["lab"]
         updates = feed.updates()
@@ -57,22 +67,22 @@ def play(config, capture):
             return sum(line["datagrams"] for line in instance.report("lab")["channels"][0]["lines"].values())
 
         send_foreign_traffic(senders)
-        for sent, (_, destination, payload) in enumerate(read_datagrams(capture), 1):
+        for sent, (_, destination, payload) in enumerate(read_datagrams(vectors / "arl.pcap.gz"), 1):
             group, port = destination.split(":")
             senders[int(port)].sendto(payload, (group, int(port)))
             if sent % 100 == 0:
                 wait_until(lambda sent=sent: received() >= sent)
         wait_until(lambda: received() >= sent and instance.report("lab")["channels"][0]["next_seq"] > 4334)
         books = [image_view(feed, image) for image in updates.poll()]
-        affinity = psutil.Process(instance.pid("lab", "receiver")).cpu_affinity()
-        print(json.dumps({"books": books, "sent": sent, "received": received(), "affinity": affinity}))
+        assert successive(map(shown, books)) == read_json_lines(vectors / "arl.updates.jsonl.gz")
+        assert {book["state"] for book in books} == {"live"}
+        assert psutil.Process(instance.pid("lab", "receiver")).cpu_affinity() == [CPU]
+        assert received() == sent  # so none of the foreign traffic
 
 
-def troubled_links(config):
-    """Prints the feed's reason and problems after each thing that befalls its interfaces."""
-    make_network()
+def test_a_line_whose_interface_is_missing_down_or_made_anew_costs_only_that_line(config):
     ip("link del a0")
-    seen, seq = {}, itertools.count(1)
+    seq = itertools.count(1)
     with Instance(config) as instance:
 
         def hear(side):
@@ -88,19 +98,19 @@ def troubled_links(config):
                 sending.sendto(pack_block(SOURCE, number, 0, messages), (group, port))
             wait_until(lambda: datagrams() > before)
 
-        def note(step, reason, faults):
+        def faults_once(reason, count):
             def standing():
                 report = instance.report("lab")
                 return report["reason"], [problem for problem in report["problems"] if "is down" in problem]
 
-            wait_until(lambda: (standing()[0], len(standing()[1])) == (reason, faults), standing)
-            seen[step] = standing()[1]
+            wait_until(lambda: (standing()[0], len(standing()[1])) == (reason, count), standing)
+            return standing()[1]
 
         hear("b"), hear("b")
-        note("missing", None, 1)
+        assert faults_once(None, 1) == ["line 239.255.10.1:31001 is down: there is no interface a0"]
         make_interface("a", HOSTS[31001])
         hear("a")
-        note("arrived", None, 0)
+        faults_once(None, 0)
         index = socket.if_nametoindex("a0")
         receiver = psutil.Process(instance.pid("lab", "receiver"))
         receiver.suspend()  # so that it never sees the interface absent
@@ -110,28 +120,21 @@ def troubled_links(config):
         wait_until(lambda: "239.255.10.1" in subprocess.check_output(["ip", "maddr", "show", "a0"], text=True))
         hear("a")
         ip("link set a1 down")
-        note("one down", None, 1)
+        faults_once(None, 1)
         ip("link set b1 down")
-        note("both down", "link_down", 2)
+        faults_once("link_down", 2)
         ip("link set b1 up")
-        note("up and unheard", "link_down", 1)
+        faults_once("link_down", 1)  # until it is heard
         hear("b")
-        note("heard", None, 1)
-        print(json.dumps(seen | {"restarts": instance.report("lab")["processes"]["receiver"]["restarts"]}))
+        assert faults_once(None, 1) == ["line 239.255.10.1:31001 is down: a0 has no carrier"]
+        assert instance.report("lab")["processes"]["receiver"]["restarts"] == 0
 
 
-def other_links(_config):
-    """Prints whether a change to another interface, and then one to ours, would wake the receiver."""
-    make_network()
+def test_other_interfaces_do_not_wake_the_receiver():
     with closing(LinkChanges()) as changes:
         ip("link add c0 type veth peer name c1")
         changes.watch([socket.if_nametoindex("c0")])
-        woken = []
-        for commands in (["link del a0", "addr add 10.9.9.9/32 dev b0"], ["link set c0 up"]):
-            ip(*commands)
-            woken.append(bool(select.select([changes], [], [], 0)[0]))
-        print(json.dumps(woken))
-
-
-if __name__ == "__main__":
-    {"play": play, "links": troubled_links, "others": other_links}[sys.argv[1]](*map(Path, sys.argv[2:]))
+        ip("link del a0", "addr add 10.9.9.9/32 dev b0")
+        assert not select.select([changes], [], [], 0)[0]
+        ip("link set c0 up")
+        assert select.select([changes], [], [], 0)[0]
