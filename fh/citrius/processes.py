@@ -4,6 +4,7 @@ import select
 import socket
 import time
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 
 from fh.citrius.book_server import receiver_link
 from fh.citrius.multicast.engine import Engine
@@ -29,7 +30,7 @@ def run_receiver(worker: Worker) -> None:
         engine = Engine(settings, publisher)
         watched = [*worker.controls, sockets.fileno()]
         receiver = Receiver(engine, watched + ([session.fileno()] if session else []), spin=settings.spins)
-        ports = stack.enter_context(closing(Ports(settings.xdp, receiver)))
+        ports = stack.enter_context(closing(Ports(settings.xdp, receiver, partial(engine.report, "xdp"))))
         receiver.watch(ports.fileno())
         watched.append(ports.fileno())
 
@@ -87,7 +88,6 @@ def run_receiver(worker: Worker) -> None:
                 if packet:
                     pause = 0  # more are likely to be waiting
             pause = min(pause, ports.tend(time.monotonic()))
-            engine.report("xdp", ports.problems())
             if selection.step(time.time_ns()):
                 pause = 0
             else:

@@ -1,37 +1,39 @@
 """AF_XDP, each test in a network of its own."""
 
+import ctypes
 import os
 import random
+import re
 import select
 import signal
 import socket
+import struct
 import subprocess
 from pathlib import Path
 
 import psutil
 import pytest
 
-from fh import State
-from fh.citrius.multicast.xdp.attachment import AF_XDP, QUEUE_FRAMES, RING_FRAMES
+from fh import Error, State
+from fh.citrius.multicast.xdp.attachment import AF_XDP, QUEUE_FRAMES, RING_FRAMES, Attachment, receive_queues
 from fh.citrius.multicast.xdp.ring import payload_size
 from fh.citrius.wire import messages as m
 from fh.sim.host import free_address
 from tests.support.captures import checksummed, ethernet, word_sum
 from tests.support.citrius import SOURCE, START, add, describe, served_tables, trade
-from tests.support.network import far_sender, ip, make_interface, own_network
-from tests.support.processes import FH, SMALL, Instance, require, wait_until
+from tests.support.network import far_sender, ip, make_interface
+from tests.support.processes import FH, SMALL, Instance, background, require, wait_until
 
 GROUP = "239.1.2.3"
 TO_GROUP = bytes.fromhex("01005e010203") + bytes.fromhex("020000000001") + b"\x08\0"
 
 
 @pytest.fixture
-def network(resources):
+def network(network):
     try:
-        resources.enter_context(own_network())
         socket.socket(AF_XDP, socket.SOCK_RAW).close()
     except OSError as error:
-        pytest.skip(f"network namespaces or AF_XDP are not allowed here: {error}")
+        pytest.skip(f"AF_XDP is not allowed here: {error}")
     make_interface("a", "10.9.0.1")
 
 
@@ -194,6 +196,37 @@ def test_where_it_cannot_start_it_says_why(network, write_config):
     assert not has_program()
 
 
+def test_the_units_capabilities_are_enough(network, write_config):
+    require(os.geteuid() == 0, "needs to give up capabilities")
+    named = re.search("AmbientCapabilities=(.*)", (Path(__file__).parents[3] / "systemd/xdp.conf").read_text())[1]
+    kept = named.lower().replace("cap_", ",+").replace(" ", "")
+    arguments = ["setpriv", "--bounding-set", f"-all{kept},+ipc_lock"]  # the last stands for LimitMEMLOCK
+    with background(*arguments, *FH, "run", write_config(lab())) as process:
+        wait_until(lambda: has_program() or process.poll() is not None)
+        assert has_program()
+
+
+def test_a_nics_combined_queues_are_counted_and_its_other_channels_are_not(monkeypatch):
+    """veth has neither. The reply is `struct ethtool_channels`."""
+    reply = {"cmd": 0x3C, "max_rx": 0, "max_tx": 0, "max_other": 1, "max_combined": 64}
+    reply |= {"rx_count": 2, "tx_count": 3, "other_count": 1, "combined_count": 4}
+
+    def ioctl(_socket, _command, request):
+        ctypes.memmove(struct.unpack_from("16sP", request)[1], struct.pack("9I", *reply.values()), 36)
+
+    monkeypatch.setattr("fcntl.ioctl", ioctl)
+    assert receive_queues("nic") == 6
+
+
+def test_a_feed_in_another_mode_is_refused_and_does_not_keep_the_program_attached(start):
+    instance = start(lab())
+    wait_until(has_program)
+    with pytest.raises(Error, match="another mode"):
+        Attachment(socket.if_nametoindex("a0"), "a0", "generic")
+    instance.stop()
+    wait_until(lambda: not has_program())
+
+
 def test_a_line_goes_to_one_feed_only(start):
     instance = start(lab("one") + lab("other", extra='sender_a = "10.0.0.1"'))
     wait_until(lambda: f"another feed takes {GROUP}:31001" in instance.log)
@@ -260,3 +293,9 @@ def test_an_interface_that_comes_later_and_cannot_be_used_is_reported_and_costs_
     wait_until(lambda: any("b0: it has 9 queues" in problem for problem in instance.report("lab")["problems"]))
     wire.deliver(trade())
     assert instance.market["lab"].state == State.LIVE
+    ip("link del a0", "link del b0")
+    wait_until(lambda: not any("9 queues" in problem for problem in instance.report("lab")["problems"]))
+    wait_until(lambda: line_of(instance)["down"])
+    make_interface("a", "10.9.0.1", "numrxqueues 9 numtxqueues 9")  # though it is now the feed's only one
+    wait_until(lambda: any("a0: it has 9 queues" in problem for problem in instance.report("lab")["problems"]))
+    assert instance.report("lab")["processes"]["receiver"]["restarts"] == 0

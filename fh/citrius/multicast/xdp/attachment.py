@@ -41,6 +41,7 @@ PATIENCE_SECONDS = 2.0
 CAPABILITIES = "it needs CAP_NET_RAW, CAP_NET_ADMIN and CAP_BPF, as in systemd/xdp.conf"
 FIXES = {
     errno.EPERM: CAPABILITIES,
+    errno.EACCES: "this kernel's verifier may need CAP_PERFMON too",
     errno.EAFNOSUPPORT: "the kernel lacks CONFIG_XDP_SOCKETS, or the unit forbids AF_XDP",
     errno.ENOBUFS: "raise `ulimit -l`",
     errno.EBUSY: "something else has an XDP program or socket there, or the kernel is older than 6.4",
@@ -71,8 +72,8 @@ def _ask_driver(interface: str, command: int) -> np.ndarray:
 
 
 def receive_queues(interface: str) -> int:
-    channels = _ask_driver(interface, ETHTOOL_GCHANNELS)
-    return max(1, int(channels[5] + channels[7]))  # those that only receive, and the combined
+    receiving, _sending, _other, combined = _ask_driver(interface, ETHTOOL_GCHANNELS)[5:9].tolist()
+    return max(1, receiving + combined)
 
 
 def is_virtual(interface: str) -> bool:
@@ -146,6 +147,8 @@ class Attachment:
         except OSError:  # its last holder has just gone
             return []
         if descriptors and (terms != VERSION + self._mode.encode() or flags & socket.MSG_CTRUNC):
+            for fd in descriptors:  # or they would keep the program attached
+                os.close(fd)
             cause = "raise `ulimit -n`" if flags & socket.MSG_CTRUNC else "a feed has it in another mode or release"
             raise Error(f"cannot use AF_XDP on {self._name}: {cause}")
         return descriptors

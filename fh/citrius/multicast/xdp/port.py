@@ -34,7 +34,8 @@ class Port:
 
     def __init__(self, index: int, mode: str, lines: dict[int, Line]) -> None:
         self.lines = lines
-        self._name = socket.if_indextoname(index)
+        with explained(f"interface {index}", "finding it"):
+            self._name = socket.if_indextoname(index)
         self.attachment = Attachment(index, self._name, mode)
         self._seats_at = len(self.attachment.queues) * QUEUE_BYTES
         self._seat: int | None = None

@@ -4,6 +4,7 @@ import math
 import select
 import socket
 from collections import defaultdict, deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
@@ -28,9 +29,10 @@ class RingReader(Protocol):
 class Ports:
     """Call `follow` when the lines' sockets have been attended to, `share` when this is readable, and `tend` often."""
 
-    def __init__(self, mode: str | None, receiver: RingReader) -> None:
-        """With no `mode`, there are never any."""
-        self._mode, self._receiver = mode, receiver
+    def __init__(self, mode: str | None, receiver: RingReader, report: Callable[[str], None]) -> None:
+        """With no `mode`, there are never any. `report` is given the problems, whenever they may have changed."""
+        self._mode, self._receiver, self._report = mode, receiver, report
+        self._has_started = False
         self._ports: dict[int, Port] = {}
         self._failures: dict[int, str] = {}
         self._wanted: dict[int, dict[int, Line]] = {}
@@ -55,20 +57,13 @@ class Ports:
             for port in self._ports.values():
                 with suppress(OSError):  # its interface has just gone
                     port.sweep()
+            self._report(self._problems())
         return self._tended_at + TEND_SECONDS - now
-
-    def problems(self) -> str:
-        found = [f"{failure}; its lines come by the kernel's sockets" for failure in self._failures.values()]
-        if not found and len(set(self._by_socket)) == 3:
-            found.append(
-                "datagrams keep coming by the kernel's sockets: AF_XDP takes no fragment, jumbo or tagged frame"
-            )
-        return "\n".join(found)
 
     def follow(self, lines: dict[int, LineSocket], removed: set[int]) -> None:
         """An interface that has been `removed` has lost its program, even if it is back under the same index.
 
-        The first call raises Error for any that cannot be used. A later one must not cost the other lines.
+        The first call with lines raises Error for any that cannot be used. A later one must not cost the feed.
         """
         if self._mode is None:
             return
@@ -82,14 +77,21 @@ class Ports:
                 try:
                     self._enter(index, self._mode)
                 except Error as error:
-                    if not before:
+                    if not self._has_started:
                         raise
                     self._failures[index] = str(error)
+        self._has_started |= bool(lines)
+        self._report(self._problems())
 
     def close(self) -> None:
         self._doors.close()
         for port in self._ports.values():
             port.close()
+
+    def _problems(self) -> str:
+        if not self._failures and len(set(self._by_socket)) == 3:
+            return "datagrams keep coming by the kernel's sockets: AF_XDP takes no fragment, jumbo or tagged frame"
+        return "\n".join(f"{failure}; its lines come by the kernel's sockets" for failure in self._failures.values())
 
     def _leave(self, index: int) -> None:
         self._failures.pop(index, None)
