@@ -1,24 +1,35 @@
 """The processes under test: an origin, its recorder and relays, a NATS server and a far host."""
 
 import os
-from contextlib import ExitStack
+import re
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
 
+import fh
+from fh.config import loader
 from fh.sim.nats import NatsServer
 from fh.sim.vendors import demo_config
 from tests.support.forks import Forked
-from tests.support.processes import PATIENCE, Instance
 from tests.support.relay import far_table
+from tools.soak.tally import Tally
 
 ACCOUNT_FEED, ACCOUNT = "cme", "SIM1"
 ACCOUNTS_KEY = f'accounts = ["{ACCOUNT}"]\n'
+RINGS = {"event_ring": 8192, "update_ring": 2048}  # which a flood laps in a few seconds
+PATIENCE = 60
+# How a command fails when it starts while the origin is down. systemd tries again, and so do we.
+TOO_EARLY = re.compile(r"is not running|is making a feed's segment again|there are no accounts")
+CRASH = re.compile(r"Traceback|restarting \S+: (?!Killed|it was frozen|to start afresh)")
 
 
 def origin_config(name: str) -> str:
     table = f"[feeds.{ACCOUNT_FEED}]\n"
-    return demo_config(name).replace(table, f"{table}{ACCOUNTS_KEY}audit_interval = 10\n")
+    config = demo_config(name).replace(table, f"{table}{ACCOUNTS_KEY}audit_interval = 10\n")
+    for key, length in RINGS.items():
+        config = re.sub(rf"{key} = .*", f"{key} = {length}", config)
+    return config
 
 
 class Service:
@@ -35,54 +46,64 @@ class Service:
         self.process.kill()
         self.process.wait(PATIENCE)
 
-    def stop(self) -> None:
+    def stop(self) -> int:
         self.process.terminate()
-        self.process.wait(PATIENCE)
-        assert "Traceback" not in self.log.read_text(), self.log.read_text()
+        return self.process.wait(PATIENCE)
 
 
 class Deployment:
-    def __init__(self, config: Path, resources: ExitStack) -> None:
-        folder = config.parent
-        self.config, self.tape = config, folder / "tape"
-        server = resources.enter_context(NatsServer(folder, "max_payload: 131072, max_pending: 1048576"))
-        self.origin = resources.enter_context(Instance(config, forked=True))
-        name = self.origin.name
-        commands = {
-            "relay": ("relay", name, "--server", server.url),
-            "accounts relay": ("relay", name, "--server", server.url, "--accounts-only"),
-            "recorder": ("record", name, self.tape, "--accounts", "--rotate-seconds", 45),
-        }
-        self.services = {role: Service(folder / f"{role}.log", *command) for role, command in commands.items()}
-        for service in self.services.values():
-            resources.callback(service.stop)
-        self.unsupervised: dict[str, Service | NatsServer] = {**self.services, "server": server}
+    def __init__(self, config: Path, tally: Tally, resources: ExitStack) -> None:
+        self.config, self.tape, self._tally = config, config.with_name("tape"), tally
+        self._resources, self.services = resources, dict[str, Service]()
+        name = loader.load(config).name
+        server = resources.enter_context(NatsServer(config.parent, "max_payload: 131072, max_pending: 1048576"))
+        self._start("origin", "run", config)
+        self.origin = resources.enter_context(fh.attach(name, timeout=PATIENCE))
+        self._start("relay", "relay", name, "--server", server.url)
+        self._start("accounts relay", "relay", name, "--server", server.url, "--accounts-only")
+        self._start("recorder", "record", name, self.tape, "--accounts", "--rotate-seconds", 45)
         tables = "".join(
             far_table(feed, f"{name}.{feed}", [server.url], ACCOUNTS_KEY if feed == ACCOUNT_FEED else "")
-            for feed in self.origin.market
+            for feed in self.origin
         )
-        (far_config := folder / "far.toml").write_text(f'name = "{name}-far"\n{tables}')
-        self.hosts = {"origin": self.origin, "far": resources.enter_context(Instance(far_config, forked=True))}
+        (far_config := config.with_name("far.toml")).write_text(f'name = "{name}-far"\n{tables}')
+        self._start("far", "run", far_config)
+        self.hosts = {"origin": self.origin, "far": resources.enter_context(fh.attach(f"{name}-far", timeout=PATIENCE))}
+        self.units: dict[str, Service | NatsServer] = {**self.services, "server": server}
 
-    def supervisors(self) -> list[psutil.Process]:
-        return [psutil.Process(instance.process.pid) for instance in self.hosts.values()]
+    def processes(self) -> dict[str, psutil.Process]:
+        """Those that are running: each unit by its role, and each worker as in "origin nasdaq/receiver"."""
+        found = {}
+        for role, unit in self.units.items():
+            with suppress(psutil.NoSuchProcess):
+                found[role] = psutil.Process(unit.process.pid)
+                for worker in found[role].children() if role in self.hosts else ():
+                    with suppress(psutil.NoSuchProcess, IndexError):  # it is dying, or has yet to say what it is
+                        _instance, job = worker.cmdline()[-1].partition("/")[::2]
+                        if job:
+                            found[f"{role} {job}"] = worker
+        return found
 
-    def workers(self) -> list[psutil.Process]:
-        return [worker for supervisor in self.supervisors() for worker in supervisor.children()]
+    def revive(self, role: str) -> None:
+        """Start a unit again if it has stopped by itself."""
+        unit = self.units[role]
+        if (status := unit.process.poll()) is not None:
+            words = unit.log.read_text() if isinstance(unit, Service) else unit.log
+            where = f"the {role} ended with {status}: {words[-300:]}"
+            self._tally.check("exits", status > 0 and bool(TOO_EARLY.search(words.splitlines()[-1])), where)
+            unit.start()
 
-    def usage(self) -> dict[tuple[str, int], tuple[float, int]]:
-        """The private memory in MiB, and the descriptors, of each of our processes, by its role and id."""
-        processes = [(role, psutil.Process(service.process.pid)) for role, service in self.services.items()]
-        for host, supervisor in zip(self.hosts, self.supervisors(), strict=True):
-            processes += [(f"{host} supervisor", supervisor), *((f"{host} worker", p) for p in supervisor.children())]
-        memory = ((role, process, process.memory_info()) for role, process in processes)
-        return {(role, p.pid): ((info.rss - info.shared) / 2**20, p.num_fds()) for role, p, info in memory}
+    def stop(self) -> None:
+        for role, service in reversed(self.services.items()):
+            status = service.stop()
+            self._tally.check("clean stops", status == 0, f"the {role} ended with {status}")
 
-    def unrecorded(self) -> list[str]:
-        """The feeds of which the recorder has no part open."""
-        files = psutil.Process(self.services["recorder"].process.pid).open_files()
-        recorded = {Path(file.path).parent.name for file in files if file.path.endswith(".updates.arrows")}
-        return [feed for feed in self.origin.market if feed not in recorded]
+    def check_logs(self) -> None:
+        for log in sorted(self.config.parent.glob("*.log")):
+            crashes = [line for line in log.read_text().splitlines() if CRASH.search(line)]
+            if log.name != "diary.log":
+                self._tally.check("logs with no crash", not crashes, f"{log.name} has {len(crashes)}: {crashes[:3]}")
 
-    def logs(self) -> str:
-        return "\n".join(f"{log.name}:\n{log.read_text()[-1500:]}" for log in sorted(self.config.parent.glob("*.log")))
+    def _start(self, role: str, *arguments: object) -> None:
+        self.services[role] = Service(self.config.with_name(f"{role.replace(' ', '-')}.log"), *arguments)
+        self._resources.callback(self.services[role].stop)

@@ -1,81 +1,96 @@
-"""Every book and queue that the venues have had."""
+"""The images and queues that the venues have had lately."""
 
-from collections import defaultdict
-from collections.abc import Callable
+import math
+import time
+from collections import OrderedDict, defaultdict
 from functools import partial
 
-import numpy as np
-
 from fh.enums import Side
-from fh.reader.views import levels
 from fh.sim.citrius.listings import DepthListing
 from fh.sim.citrius.venue import CitriusVenue
 from fh.sim.lightspeed import LightspeedVenue
-from fh.sim.market import Expected, Order, ReferenceBook
+from fh.sim.market import Expected, Order
 from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Venue
 
 DEPTH = 10
+KEPT_SECONDS = 30
+SHOWN = 50  # of the latest states, as evidence
+
+State = tuple[
+    tuple[int, ...], ...
+]  # an image's side, price, size and orders by level; or a side, price and size by order
+
+
+class Past:
+    """The states of one book, each with the time at which it last ended."""
+
+    def __init__(self) -> None:
+        self._ended: OrderedDict[State, float] = OrderedDict()
+
+    def add(self, state: State) -> None:
+        ended, now = self._ended, time.monotonic()
+        if ended:
+            ended[next(reversed(ended))] = now
+        ended[state] = math.inf
+        ended.move_to_end(state)
+        while next(iter(ended.values())) < now - KEPT_SECONDS:
+            ended.popitem(last=False)
+
+    def age(self, state: State) -> float:
+        """Seconds since the venue had it. Infinite if it never did, or too long ago to say."""
+        return max(time.monotonic() - self._ended.get(state, -math.inf), 0)
+
+    def evidence(self, state: State) -> dict[str, object]:
+        nearest = min(reversed(self._ended), key=lambda each: len({*each} ^ {*state}), default=())
+        return {
+            "only_read": sorted({*state} - {*nearest}),
+            "only_in_nearest": sorted({*nearest} - {*state}),
+            "read": state,
+            "nearest": {"age": self.age(nearest), "state": nearest},
+            "latest": [{"age": self.age(each), "state": each} for each in list(self._ended)[-SHOWN:]],
+        }
+
+
+def image_state(bids: list[tuple[int, int, int]], asks: list[tuple[int, int, int]]) -> State:
+    return *((Side.BID, *level) for level in bids[:DEPTH]), *((Side.ASK, *level) for level in asks[:DEPTH])
 
 
 class History:
-    def __init__(self, venues: list[Venue]) -> None:
-        self._venues = {feed: venue for venue in venues for feed in venue.feeds}
-        self._images: dict[tuple[str, str], set[int]] = defaultdict(set)
-        self._queues: dict[tuple[str, str], set[int]] = defaultdict(set)
-        for feed, venue in self._venues.items():
-            venue.on_book = partial(self._on_book, feed)
-            venue.inject = partial(self._inject, venue.inject)
-            for channel in venue.channels[feed] if isinstance(venue, CitriusVenue) else ():
-                channel.on_message = partial(self._on_message, feed)
-        self.remember()
+    """By feed and symbol. A book has no queues if its venue sends only levels."""
 
-    def remember(self) -> None:
-        """For what changes other than by a message, such as a new listing."""
-        for feed, venue in self._venues.items():
-            for symbol, book in venue.expected(feed).items():
-                self._on_book(feed, symbol, book)
-
-    def had_image(self, feed: str, symbol: str, image: np.void) -> bool:
-        return hash((*levels(image, "bid"), None, *levels(image, "ask"))) in self._images[feed, symbol]
-
-    def has_queues(self, feed: str, symbol: str) -> bool:
-        return (feed, symbol) in self._queues
-
-    def had_queues(self, feed: str, symbol: str, orders: np.ndarray) -> bool:
-        return hash(tuple(orders[["side", "price", "size"]].tolist())) in self._queues[feed, symbol]
-
-    def _inject(self, inject: Callable[..., None], *arguments: object) -> None:
-        inject(*arguments)
-        self.remember()
+    def __init__(self, venues: dict[str, Venue]) -> None:
+        self.images: dict[tuple[str, str], Past] = defaultdict(Past)
+        self.queues: dict[tuple[str, str], Past] = defaultdict(Past)
+        self._venues = venues
+        for feed, venue in venues.items():
+            if isinstance(venue, CitriusVenue):
+                for channel in venue.channels[feed]:
+                    channel.on_message = partial(self._on_message, feed)
+                    for listing in channel.listings:
+                        channel.on_message(listing)
+            else:
+                venue.on_book = partial(self._on_book, feed)
+                for symbol, book in venue.expected(feed).items():
+                    venue.on_book(symbol, book)
 
     def _on_message(self, feed: str, listing: DepthListing) -> None:
-        self._keep(feed, listing.symbol, listing.expected()[listing.symbol], list(listing.flow.book.orders.values()))
+        book = listing.flow.book
+        self._keep(feed, listing.symbol, book.expected(), list(book.orders.values()))
 
     def _on_book(self, feed: str, symbol: str, book: Expected) -> None:
-        self._keep(feed, symbol, book, self._orders(feed, symbol))
-
-    def _keep(self, feed: str, symbol: str, book: Expected, orders: list[Order] | None) -> None:
-        self._images[feed, symbol].add(hash((*book.bids[:DEPTH], None, *book.asks[:DEPTH])))
-        if orders is not None:
-            count = sum(level[2] for level in book.bids + book.asks)  # half-way through a replacement, one is to come
-            shown = [order for order in orders if order.size][:count]
-            shown.sort(key=lambda order: (order.side, -order.price if order.side == Side.BID else order.price))
-            self._queues[feed, symbol].add(hash(tuple(shown)))
-
-    def _orders(self, feed: str, symbol: str) -> list[Order] | None:
-        """In order of priority. None if the venue sends only levels."""
-        book: ReferenceBook
+        orders = None
         match venue := self._venues[feed]:
-            case CitriusVenue():
-                listings = (listing for channel in venue.channels[feed] for listing in channel.listings)
-                book = next(listing for listing in listings if listing.symbol == symbol).flow.book
             case LightspeedVenue():
-                book = venue.engines[venue.feeds[feed].address].listings[symbol].flow.book
-            case RithmicVenue():
-                contracts = venue.gateway(feed).selected(venue.feeds[feed].symbols)
-                books = [contract.book for contract in contracts if contract.name == symbol]
-                return [order for _, order in sorted(books[0].orders.items())] if books else None
-            case _:
-                return None
-        return list(book.orders.values())
+                resting = venue.engines[venue.feeds[feed].address].listings[symbol].flow.book.orders
+                shown = sum(level[2] for level in book.bids + book.asks)  # all but the last, half-way through a replace
+                orders = list(resting.values())[:shown]
+            case RithmicVenue():  # whose simulator gives each order its id for a priority
+                orders = [order for _, order in sorted(venue.gateway(feed).contracts[symbol].book.orders.items())]
+        self._keep(feed, symbol, book, orders)
+
+    def _keep(self, feed: str, symbol: str, book: Expected, by_priority: list[Order] | None) -> None:
+        self.images[feed, symbol].add(image_state(book.bids, book.asks))
+        if by_priority is not None:
+            by_priority.sort(key=lambda order: (order.side, -order.price if order.side == Side.BID else order.price))
+            self.queues[feed, symbol].add(tuple(by_priority))

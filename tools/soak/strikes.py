@@ -1,130 +1,121 @@
-"""Kills, freezes, floods and reloads."""
+"""Kills, freezes and overload. A strike is a generator, which yields the seconds until its next step."""
 
-import os
+import itertools
 import random
-import re
 import time
-from collections.abc import Callable
+from collections.abc import Generator
 from contextlib import suppress
-from functools import partial
 
 import psutil
 
+import fh
 from fh.sim.venue import Venue
-from tests.support.forks import Forked
 from tools.soak.deployment import Deployment
 from tools.soak.tally import Tally
 
-MEAN_PAUSE = 2.5
-FLOOD_SECONDS, FLOOD_MESSAGES = 3, 200  # for each turn of the venue
-# Each is a pattern in the config, and what replaces it. Only the first leaves every process at the origin running.
-EDITS = {
-    "a symbol dropped": (r', "AAPL@ARCA"', ""),
-    "a feed resized": (r"max_levels = 10_000", "max_levels = 12_000"),
-    "the accounts restarted": (r"audit_interval = 10", "audit_interval = 9"),
-    "a feed removed": (r"\[feeds\.crypto\]\n(.+\n)+", ""),
-}
+FLOOD_MESSAGES = 200  # more, in each turn of the venue
+CHOKES, CHOKE_SECONDS, BREATH_SECONDS = 8, 0.5, 0.05
+
+Strike = Generator[float, None, None]
 
 
 class Strikes:
-    def __init__(self, deployment: Deployment, venues: list[Venue], rng: random.Random, tally: Tally) -> None:
-        self._deployment, self._venues, self._rng, self._counts = deployment, venues, rng, tally.counts
-        self._endings: dict[object, tuple[float, Callable[[], object]]] = {}  # by victim: when and how it is let go
-        self._config = deployment.config.read_text()
-        self._reloading: Forked | None = None
-        self._is_edited = False
-        self._strike_at = 0.0
+    def __init__(self, deployment: Deployment, venues: dict[str, Venue], rng: random.Random, tally: Tally) -> None:
+        self.excuses: list[tuple[str | None, int]] = []  # when the recorder could lose a feed's records, or all feeds'
+        self._deployment, self._venues, self._rng, self._tally = deployment, venues, rng, tally
+        self._under_way: dict[str, tuple[float, Strike]] = {}  # by victim
+        self._flooded = itertools.cycle(venues)
+        self._frozen_in_floods = itertools.cycle(("recorder", "relay", "server"))
 
-    def strike(self, *, kills: bool, spares_recorder: bool) -> None:
-        if time.monotonic() < self._strike_at:
-            return
-        self._strike_at = time.monotonic() + self._rng.expovariate(1 / MEAN_PAUSE)
-        roles = [role for role in self._deployment.unsupervised if not (spares_recorder and role == "recorder")]
-        freeze = partial(self._freeze, roles, 4 if kills else 1.5)
-        (kind,) = self._rng.choices(("kill", "freeze", "flood", "reload"), (3 * kills, 3, 1, 2))
-        with suppress(psutil.NoSuchProcess):
-            if kind == "kill":
-                self._kill(roles)
-            elif kind == "reload":
-                self._edit(list(EDITS)[: None if kills else 1])
-            else:
-                freeze()
-        if kind == "flood":  # a simulator cannot outrun a handler, so a flood comes with a freeze
-            self._flood()
+    @property
+    def are_over(self) -> bool:
+        return not self._under_way
+
+    def kill(self, *, spares_services: bool) -> None:
+        spared = self._deployment.services if spares_services else ()
+        if victims := [victim for victim in self._unstruck() if victim not in spared]:
+            victim = self._rng.choice(victims)
+            self._begin(victim, self._kill(victim))
+
+    def freeze(self, longest: float) -> None:
+        if victims := self._unstruck():
+            victim = self._rng.choice(victims)
+            self._begin(victim, self._freeze(victim, self._rng.uniform(0.1, longest)))
+
+    def overload(self) -> bool:
+        """Flood the next feed while its writer is short of CPU and one that reads it is frozen. False if it cannot."""
+        feed, unstruck = next(self._flooded), self._unstruck()
+        writers = [role for role in (f"origin {feed}/receiver", f"origin {feed}/session") if role in unstruck]
+        if not writers or not self.are_over:
+            return False
+        self._begin(writers[0], self._overload(writers[0], feed))
+        if (reader := next(self._frozen_in_floods)) in unstruck:
+            self._begin(reader, self._freeze(reader, CHOKES * CHOKE_SECONDS))
+        return True
 
     def turn(self) -> None:
-        for victim, (at, ending) in list(self._endings.items()):
+        for victim, (at, strike) in list(self._under_way.items()):
             if time.monotonic() >= at:
-                self._end(victim, ending)
-        if self._reloading and (status := self._reloading.poll()) is not None:
-            self._counts["reloads refused" if status else "reloads"] += 1
-            self._is_edited = bool(status) or self._deployment.config.read_text() != self._config
-            self._reloading = None
-        for role, service in self._deployment.unsupervised.items():
-            if role not in self._endings and service.process.poll() is not None:
-                raise SystemExit(f"the {role} stopped by itself\n{self._deployment.logs()}")
-
-    def wind_down(self) -> bool:
-        """Put the config back. True once that is done, and every strike is over."""
-        if self._is_edited and not self._reloading:
-            self._reload(self._config)
-        return not (self._endings or self._reloading)
+                self._begin(victim, strike)
+        for role in self._deployment.units.keys() - self._under_way.keys():
+            self._deployment.revive(role)
 
     def close(self) -> None:
-        for victim, (_, ending) in list(self._endings.items()):
-            self._end(victim, ending)
-        if self._reloading:
-            self._reloading.kill()
+        for _, strike in self._under_way.values():
+            with suppress(psutil.NoSuchProcess):
+                strike.close()
 
-    def _end(self, victim: object, ending: Callable[[], object]) -> None:
-        del self._endings[victim]
-        with suppress(psutil.NoSuchProcess):
-            ending()
+    def _begin(self, victim: str, strike: Strike) -> None:
+        """Or carry on."""
+        self._under_way.pop(victim, None)
+        with suppress(StopIteration, psutil.NoSuchProcess):
+            seconds = next(strike)
+            self._under_way[victim] = time.monotonic() + seconds, strike
 
-    def _kill(self, roles: list[str]) -> None:
-        victim = self._choose([*roles, *self._deployment.workers()])
-        if isinstance(victim, str):
-            service = self._deployment.unsupervised[victim]
-            service.kill()
-            self._endings[victim] = time.monotonic() + self._rng.uniform(0.1, 2), service.start
-        else:
-            victim.kill()
-        self._counts[f"kills of {_title(victim)}"] += 1
+    def _unstruck(self) -> list[str]:
+        return [victim for victim in self._deployment.processes() if victim not in self._under_way]
 
-    def _freeze(self, roles: list[str], longest: float) -> None:
-        victim = self._choose([*roles, *self._deployment.workers(), *self._deployment.supervisors()])
-        is_role = isinstance(victim, str)
-        process = psutil.Process(self._deployment.unsupervised[victim].process.pid) if is_role else victim
-        process.suspend()
-        self._endings[victim] = time.monotonic() + self._rng.uniform(0.1, longest), process.resume
-        self._counts[f"freezes of {_title(victim)}"] += 1
-
-    def _choose(self, victims: list[str | psutil.Process]) -> str | psutil.Process:
-        if not (free := [victim for victim in victims if victim not in self._endings]):
+    def _strike_at(self, victim: str, kind: str, detail: str = "") -> psutil.Process:
+        if (process := self._deployment.processes().get(victim)) is None:
             raise psutil.NoSuchProcess(0)
-        return self._rng.choice(free)
+        self._tally.note(kind, f"{victim} (pid {process.pid}){detail}")
+        if victim == "recorder":
+            self.excuses.append((None, time.time_ns()))
+        return process
 
-    def _flood(self) -> None:
-        if (venue := self._rng.choice(self._venues)) not in self._endings:
-            due = venue.due
-            venue.due = lambda now: due(now) + FLOOD_MESSAGES * venue.trading
-            self._endings[venue] = time.monotonic() + FLOOD_SECONDS, partial(setattr, venue, "due", due)
-            self._counts["floods"] += 1
+    def _kill(self, victim: str) -> Strike:
+        process = self._strike_at(victim, "kills")
+        if unit := self._deployment.units.get(victim):
+            unit.kill()
+            yield self._rng.uniform(0.1, 2)
+            unit.start()
+        else:
+            process.kill()
 
-    def _edit(self, edits: list[str]) -> None:
-        if not self._reloading:
-            edit = self._rng.choice(edits)
-            config, found = re.subn(*EDITS[edit], self._config)
-            assert found == 1, f"the config has no place for {edit}"
-            self._counts[f"edits with {edit}"] += 1
-            self._reload(config)
+    def _freeze(self, victim: str, seconds: float) -> Strike:
+        process = self._strike_at(victim, "freezes", f" for {seconds:.1f} s")
+        process.suspend()
+        try:
+            yield seconds
+        finally:
+            process.resume()
 
-    def _reload(self, config: str) -> None:
-        path = self._deployment.config
-        path.with_suffix(".new").write_text(config)
-        path.with_suffix(".new").replace(path)
-        self._reloading = Forked(["reload", self._deployment.origin.name], os.devnull, path.with_name("reload.log"))
-
-
-def _title(victim: str | psutil.Process) -> str:
-    return f"the {victim}" if isinstance(victim, str) else "an instance's process"
+    def _overload(self, victim: str, name: str) -> Strike:
+        """No simulator can outrun a writer, so the writer runs only until each next sign of life."""
+        process, venue, feed = self._strike_at(victim, "floods"), self._venues[name], self._deployment.origin[name]
+        self.excuses.append((name, time.time_ns()))
+        due, header = venue.due, feed._current().segment.header
+        venue.due = lambda now: due(now) + FLOOD_MESSAGES * venue.trading
+        try:
+            for _ in range(CHOKES):
+                process.suspend()
+                if (why := feed.why()) and why.reason == fh.Reason.OVERLOADED:
+                    self._tally.note("writers seen overloaded", victim)
+                yield CHOKE_SECONDS
+                signs, deadline = header[["heartbeat", "progress"]].item(), time.monotonic() + BREATH_SECONDS
+                process.resume()
+                while header[["heartbeat", "progress"]].item() == signs and time.monotonic() < deadline:
+                    pass
+        finally:
+            del venue.due
+            process.resume()

@@ -1,0 +1,189 @@
+"""The rounds of a soak run. In each, the venues trade under faults and strikes, and then stand still until all heals.
+
+In the first third anything may be killed, in the second nothing, and in the last only workers and the NATS server.
+"""
+
+import random
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+
+import psutil
+
+import fh
+from fh.config import loader
+from fh.process import gauge
+from fh.sim.host import Host
+from fh.sim.vendors import all_faults, build_venues
+from fh.sim.venue import Plan
+from tools.soak.deployment import Deployment
+from tools.soak.growth import Growth, usage_of
+from tools.soak.history import History
+from tools.soak.readers import Readers
+from tools.soak.reloads import Reloads
+from tools.soak.replay import ReplayCheck
+from tools.soak.strikes import Strikes
+from tools.soak.tally import Tally
+from tools.soak.transcript import Transcript
+
+RATE, TURN_SECONDS = 150, 0.01
+ROUND_SECONDS, MIN_ROUNDS = 30, 9
+MEAN_PAUSE = 2.5  # between strikes
+LONG_FREEZE, SHORT_FREEZE = 4, 1.5  # a supervisor kills a worker that is frozen for 3 s
+QUEUE_CHANCE, LATE_CHANCE, SLOW_CHANCE = 0.05, 0.005, 0.0005  # in each turn
+HEALING_SECONDS = 200  # the longest that the simulation allows any source
+RECORDER_SECONDS = 1.5  # for it to begin a new part after a hole
+
+
+class Soak:
+    def __init__(self, config: Path, seed: int, tally: Tally, resources: ExitStack) -> None:
+        self._tally, self._rng = tally, random.Random(seed)
+        plan = Plan(seed, RATE, tuple(all_faults()))
+        self._host = resources.enter_context(Host(build_venues(loader.load(config), plan)))
+        self._venues = venues = {feed: venue for venue in self._host.venues for feed in venue.feeds}
+        for venue in self._host.venues:
+            venue.inject = partial(self._inject, venue.inject)
+        history = History(venues)
+        self._deployment = deployment = Deployment(config, tally, resources)
+        self._transcript = Transcript(deployment.origin, config.parent)
+        self._readers = [Readers(host, market, venues, history, tally) for host, market in deployment.hosts.items()]
+        self._strikes = resources.enter_context(closing(Strikes(deployment, venues, self._rng, tally)))
+        self._reloads = resources.enter_context(closing(Reloads(config, deployment.origin.name, tally)))
+        self._growth = Growth(tally)
+        self._given_up: set[str] = set()  # problems that did not heal, for which later rounds do not wait
+
+    def run(self, seconds: float) -> None:
+        """No round begins after `seconds`."""
+        self._heal()
+        began, last_third = time.monotonic(), 0
+        while (third := int(3 * (time.monotonic() - began) / seconds)) < 3:
+            if third and not last_third:
+                self._sample_usage()
+            self._trade(min(ROUND_SECONDS, seconds / MIN_ROUNDS), last_third := third)
+            healing = self._heal()
+            if third:
+                self._sample_usage()
+            self._tally.counts["rounds"] += 1
+            own, wrong = usage_of(psutil.Process()), self._tally.failures.total()
+            self._tally.peak("MiB of the soak's own", own.mib)
+            minute = (time.monotonic() - began) / 60
+            self._tally.say(
+                f"minute {minute:.1f}: healing took {healing:.1f} s; {wrong} wrong so far; the soak has {own}"
+            )
+        self._growth.check(self._deployment.services)
+        self._deployment.stop()
+        self._deployment.check_logs()
+
+    def check_replay(self) -> None:
+        for name in self._venues:
+            excuses = [ts for feed, ts in self._strikes.excuses if feed in (name, None)]
+            with self._tally.going_on("a replay"):
+                ReplayCheck(name, self._transcript, excuses, self._tally).run(self._deployment.tape)
+
+    def _sample_usage(self) -> None:
+        self._growth.sample({role: each for role, each in self._deployment.processes().items() if role != "server"})
+
+    def _trade(self, seconds: float, third: int) -> None:
+        rng, now, is_calm = self._rng, time.monotonic(), third == 1
+        kill = partial(self._strikes.kill, spares_services=third == 2)
+        freeze = partial(self._strikes.freeze, SHORT_FREEZE if is_calm else LONG_FREEZE)
+        edits = [partial(self._reloads.edit, may_restart=harsh and not is_calm) for harsh in (False, True)]
+        ends_at, strike_at, overload_at = now + seconds, now, now + rng.uniform(0, seconds / 2)
+        self._set_trading(True)
+        while (now := time.monotonic()) < ends_at:
+            self._turn()
+            if now >= overload_at and self._strikes.overload():
+                overload_at = ends_at
+            if now >= strike_at:
+                strike_at = now + rng.expovariate(1 / MEAN_PAUSE)
+                rng.choices([kill, freeze, *edits], (0 if is_calm else 3, 3, 0.5, 1.5))[0]()
+        self._tally.counts["seconds under faults"] += round(seconds)
+
+    def _heal(self) -> float:
+        """Returns how long it took."""
+        self._set_trading(False)
+        began = time.monotonic()
+        problems = self._wait_for(self._problems)
+        seconds, caught_up_at = time.monotonic() - began, time.monotonic() + RECORDER_SECONDS
+        problems = problems or self._wait_for(lambda: self._unrecorded(caught_up_at) or self._take_checkpoint())
+        reasons = partial(self._reasons, problems)
+        self._tally.check("healings", not problems, f"after {HEALING_SECONDS} s, {problems[:10]}", reasons)
+        self._tally.peak("seconds to heal", seconds)
+        self._given_up.update(problems)
+        for venue in self._host.venues:
+            self._tally.check("clients that kept to the protocol", not venue.violations, str(venue.violations))
+            venue.violations.clear()
+        for readers in self._readers:
+            with self._tally.going_on("a reader"):
+                readers.read_queues()
+                readers.attach_late()
+        return seconds
+
+    def _wait_for(self, find_problems: Callable[[], list[str]]) -> list[str]:
+        deadline = time.monotonic() + HEALING_SECONDS
+        while True:
+            for _ in range(10):
+                self._turn()
+            problems = ["a reader raises an exception"]
+            with self._tally.going_on("a reader"):
+                problems = find_problems()
+            problems = [problem for problem in problems if problem not in self._given_up]
+            if not problems or time.monotonic() > deadline:
+                return problems
+
+    def _problems(self) -> list[str]:
+        found = [] if self._reloads.restore() and self._strikes.are_over else ["a strike or a reload is not over"]
+        found += [line for readers in self._readers for line in readers.problems()]
+        return [problem for problem in found if problem not in self._given_up]
+
+    def _unrecorded(self, until: float) -> list[str]:
+        readings = {feed: gauge.read(self._deployment.origin.name, feed, "recorder") for feed in self._venues}
+        return [
+            f"the recorder has not caught up with {feed}"
+            for feed, reading in readings.items()
+            if not (reading and reading.is_up and time.monotonic() - reading.lag_seconds >= until)
+        ]
+
+    def _take_checkpoint(self) -> list[str]:
+        if problems := self._problems():
+            return problems
+        try:
+            self._transcript.checkpoint({feed: list(venue.expected(feed)) for feed, venue in self._venues.items()})
+        except fh.NotLive as error:
+            return [str(error)]
+        return []
+
+    def _reasons(self, problems: list[str]) -> dict[str, object]:
+        hosts = self._deployment.hosts.items()
+        return {"problems": problems} | {
+            f"{host} {name}": str(market[name].why()) for host, market in hosts for name in market
+        }
+
+    def _turn(self) -> None:
+        began = time.monotonic()
+        self._host.turn()
+        self._strikes.turn()
+        self._reloads.turn()
+        with self._tally.going_on("a reader"):
+            self._transcript.read()
+        for readers in self._readers:
+            with self._tally.going_on("a reader"):
+                readers.read()
+                if self._rng.random() < QUEUE_CHANCE:
+                    readers.read_queues()
+                if self._rng.random() < LATE_CHANCE:
+                    readers.attach_late()
+                if self._rng.random() < SLOW_CHANCE:
+                    readers.read_slowly()
+        self._tally.peak("seconds for one turn of the soak", time.monotonic() - began)
+        time.sleep(TURN_SECONDS)
+
+    def _set_trading(self, trading: bool) -> None:
+        for venue in self._host.venues:
+            venue.trading = trading
+
+    def _inject(self, inject: Callable[[str, float], None], fault: str, now: float) -> None:
+        self._tally.note("venues' faults", fault)
+        inject(fault, now)
