@@ -18,12 +18,13 @@ from fh.process import gauge
 from fh.sim.host import Host
 from fh.sim.vendors import all_faults, build_venues
 from fh.sim.venue import Plan
-from tools.soak.deployment import Deployment
+from tools.soak.account_transcript import AccountTranscript
+from tools.soak.deployment import ACCOUNT, ACCOUNT_FEED, Deployment
 from tools.soak.growth import Growth, usage_of
 from tools.soak.history import History
 from tools.soak.readers import Readers
 from tools.soak.reloads import Reloads
-from tools.soak.replay import ReplayCheck
+from tools.soak.replay import check_replay
 from tools.soak.strikes import Strikes
 from tools.soak.tally import Tally
 from tools.soak.transcript import Transcript
@@ -34,7 +35,7 @@ MEAN_PAUSE = 2.5  # between strikes
 LONG_FREEZE, SHORT_FREEZE = 4, 1.5  # a supervisor kills a worker that is frozen for 3 s
 QUEUE_CHANCE, LATE_CHANCE, SLOW_CHANCE = 0.05, 0.005, 0.0005  # in each turn
 HEALING_SECONDS = 200  # the longest that the simulation allows any source
-RECORDER_SECONDS = 1.5  # for it to begin a new part after a hole
+RECORDER_SECONDS = 1.25  # for it to begin a new part after a hole
 
 
 class Soak:
@@ -48,6 +49,7 @@ class Soak:
         history = History(venues)
         self._deployment = deployment = Deployment(config, tally, resources)
         self._transcript = Transcript(deployment.origin, config.parent)
+        self._account_transcript = AccountTranscript(ACCOUNT_FEED, deployment.origin.accounts(ACCOUNT_FEED)[ACCOUNT])
         self._readers = [Readers(host, market, venues, history, tally) for host, market in deployment.hosts.items()]
         self._strikes = resources.enter_context(closing(Strikes(deployment, venues, self._rng, tally)))
         self._reloads = resources.enter_context(closing(Reloads(config, deployment.origin.name, tally)))
@@ -80,18 +82,22 @@ class Soak:
         for name in self._venues:
             excuses = [ts for feed, ts in self._strikes.excuses if feed in (name, None)]
             with self._tally.going_on("a replay"):
-                ReplayCheck(name, self._transcript, excuses, self._tally).run(self._deployment.tape)
+                check_replay(self._deployment.tape, name, self._transcript, excuses, self._tally)
+        with self._tally.going_on("a replay"):
+            self._account_transcript.check_replay(self._deployment.tape, self._tally)
 
     def _sample_usage(self) -> None:
         self._growth.sample({role: each for role, each in self._deployment.processes().items() if role != "server"})
 
     def _trade(self, seconds: float, third: int) -> None:
-        rng, now, is_calm = self._rng, time.monotonic(), third == 1
+        rng, is_calm, ends_at = self._rng, third == 1, time.monotonic() + seconds
         kill = partial(self._strikes.kill, spares_services=third == 2)
         freeze = partial(self._strikes.freeze, SHORT_FREEZE if is_calm else LONG_FREEZE)
         edits = [partial(self._reloads.edit, may_restart=harsh and not is_calm) for harsh in (False, True)]
-        ends_at, strike_at, overload_at = now + seconds, now, now + rng.uniform(0, seconds / 2)
         self._set_trading(True)
+        self._wait_for_recorder()  # a hole begins at the last record before it, which must follow the checkpoint
+        strike_at = time.monotonic()
+        overload_at = rng.uniform(strike_at, (strike_at + ends_at) / 2)
         while (now := time.monotonic()) < ends_at:
             self._turn()
             if now >= overload_at and self._strikes.overload():
@@ -106,8 +112,8 @@ class Soak:
         self._set_trading(False)
         began = time.monotonic()
         problems = self._wait_for(self._problems)
-        seconds, caught_up_at = time.monotonic() - began, time.monotonic() + RECORDER_SECONDS
-        problems = problems or self._wait_for(lambda: self._unrecorded(caught_up_at) or self._take_checkpoint())
+        seconds = time.monotonic() - began
+        problems = problems or self._wait_for_recorder() or self._wait_for(self._take_checkpoint)
         reasons = partial(self._reasons, problems)
         self._tally.check("healings", not problems, f"after {HEALING_SECONDS} s, {problems[:10]}", reasons)
         self._tally.peak("seconds to heal", seconds)
@@ -133,6 +139,9 @@ class Soak:
             if not problems or time.monotonic() > deadline:
                 return problems
 
+    def _wait_for_recorder(self) -> list[str]:
+        return self._wait_for(partial(self._unrecorded, time.monotonic() + RECORDER_SECONDS))
+
     def _problems(self) -> list[str]:
         found = [] if self._reloads.restore() and self._strikes.are_over else ["a strike or a reload is not over"]
         found += [line for readers in self._readers for line in readers.problems()]
@@ -151,6 +160,7 @@ class Soak:
             return problems
         try:
             self._transcript.checkpoint({feed: list(venue.expected(feed)) for feed, venue in self._venues.items()})
+            self._account_transcript.checkpoint()
         except fh.NotLive as error:
             return [str(error)]
         return []
@@ -168,6 +178,7 @@ class Soak:
         self._reloads.turn()
         with self._tally.going_on("a reader"):
             self._transcript.read()
+            self._account_transcript.read()
         for readers in self._readers:
             with self._tally.going_on("a reader"):
                 readers.read()
