@@ -32,8 +32,9 @@ class Strikes:
         return not self._under_way
 
     def kill(self, *, spares_services: bool) -> None:
-        spared = self._deployment.services if spares_services else ()
-        if victims := [victim for victim in self._unstruck() if victim not in spared]:
+        """There are few services and many workers, so each kind gets half of the kills."""
+        wants_service = not spares_services and self._rng.random() < 0.5
+        if victims := [victim for victim in self._unstruck() if (victim in self._deployment.services) == wants_service]:
             victim = self._rng.choice(victims)
             self._begin(victim, self._kill(victim))
 
