@@ -21,6 +21,8 @@ from fh.layout import NAME, NAME_RULE
 from fh.units import printable
 
 MAX_BYTES = 16 << 20
+MAX_KEY_PARTS = 64  # tomllib's time and memory grow with the square of their number
+LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_KEY_PARTS}}}""")
 
 F = TypeVar("F", bound=FeedSettings)
 
@@ -62,7 +64,10 @@ def load(path: Path, *, check_secrets: bool = True) -> Config:
 
 def _parse(text: str) -> dict[str, Any]:
     """Line ends may be of any kind. An error names what it can of the text, but quotes none, as it may be a secret."""
-    text = re.sub(r"\r*\n|\r", "\n", text)
+    text = re.sub(r"(?<!\r)\r+\n", "\n", text).replace("\r", "\n")
+    if long_key := LONG_KEY.search(text):
+        line = text.count("\n", 0, long_key.start()) + 1
+        raise Invalid(f"line {line}", f"a key may have at most {MAX_KEY_PARTS} dotted parts")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
