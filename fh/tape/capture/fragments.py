@@ -48,12 +48,14 @@ class Fragments:
             held.pieces[offset] = piece
             held.size += len(piece[0])
             held.is_suspect |= is_suspect
+        # Pieces that overlap, or that add up to another size than the UDP header gives, are not of one datagram.
+        if 0 not in held.pieces or held.size != int.from_bytes(held.pieces[0][0][4:6]):
+            return b"", False
         whole, more = bytearray(), True
         while more and len(whole) in held.pieces:
             body, more = held.pieces[len(whole)]
             whole += body
-        # Pieces that overlap, or that add up to another size than the UDP header gives, are not of one datagram.
-        if more or not len(whole) == held.size == int.from_bytes(whole[4:6]):
+        if more or len(whole) != held.size:
             return b"", False
         del self._unfinished[key]
         self._joined += 1
