@@ -53,7 +53,7 @@ class WebSocket:
     def __init__(self, protocol: Protocol, outgoing: bytearray) -> None:
         self.protocol = protocol
         self._outgoing = outgoing
-        self._fragments: list[bytes] = []
+        self._fragments: bytearray | None = None  # joined as they come, so that empty ones take no room
 
     @property
     def open(self) -> bool:
@@ -65,7 +65,7 @@ class WebSocket:
 
     @property
     def is_in_fragments(self) -> bool:
-        return bool(self._fragments)
+        return self._fragments is not None
 
     def receive(self, data: bytes) -> Iterator[object]:
         """The other end's half of the handshake, and then the bytes of each whole message."""
@@ -78,10 +78,11 @@ class WebSocket:
             elif event.opcode is binary and event.fin:
                 yield bytes(event.data)
             elif event.opcode in data_opcodes:
-                self._fragments.append(bytes(event.data))
+                message = self._fragments or bytearray()
+                message += event.data
+                self._fragments = None if event.fin else message
                 if event.fin:
-                    fragments, self._fragments = self._fragments, []
-                    yield b"".join(fragments)
+                    yield bytes(message)
 
     def send(self, payload: bytes) -> None:
         if self.open:
