@@ -77,7 +77,7 @@ def read_batches(part: Part) -> Iterator[tuple[list[Entry], bool] | None]:
     try:
         with path.open("rb") as file:
             reader = StreamReader(file)
-            for batch in reader.batches():
+            for batch in reader.batches(pa.schema(COLUMNS)):
                 if batch is None:
                     raise ValueError("a batch fails its check")
                 if len(batch):

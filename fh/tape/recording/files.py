@@ -10,16 +10,18 @@ import logging
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
 
+from fh.config.settings import MAX_DEPTH, Count
 from fh.enums import GapOrigin, Kind
 from fh.errors import Error
 from fh.extras import require
-from fh.records import EVENT, NO_INSTRUMENT, NO_PRICE, image_dtype
+from fh.records import EVENT, NO_INSTRUMENT, NO_PRICE, STATUS, image_dtype
 from fh.tape.recording.names import END, files_of, find_stems, part_path, time_of
 from fh.tape.recording.rows import fill_rows
 from fh.tape.recording.streams import UNREADABLE, StreamReader
@@ -31,6 +33,8 @@ pa = require("pyarrow", "arrow")
 VERSION = 1
 STATUS_PREFIX = "status_"
 
+Whole = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+
 
 class Facts(msgspec.Struct, frozen=True):
     """Kept as JSON in each file's schema, under the key `fh`."""
@@ -38,17 +42,17 @@ class Facts(msgspec.Struct, frozen=True):
     version: int
     feed: str
     source: str
-    depth: int
-    max_instruments: int
+    depth: Annotated[int, msgspec.Meta(ge=1, le=MAX_DEPTH)]
+    max_instruments: Count
     follows: str  # the part that ended where this one begins, if any
     continues: bool  # and that one has no hole
     # The rest are the segment's facts. The first release did not record them.
-    holds: str = ""
-    priority: str = ""
+    holds: Literal["", "orders", "levels", "top"] = ""
+    priority: Literal["", "other_id", "ts_event"] = ""
     trade_side: str = ""
-    max_orders: int = 0
-    max_levels: int = 0
-    ended_at: int = 0  # in the end file: when the recorder stopped
+    max_orders: Whole = 0
+    max_levels: Whole = 0
+    ended_at: Whole = 0  # in the end file: when the recorder stopped
 
     @property
     def has_orders(self) -> bool:
@@ -105,6 +109,22 @@ def _values(column: Any, field: np.dtype[Any]) -> np.ndarray:
 
 def _names(dtype: np.dtype[Any]) -> list[str]:
     return [name for name in dtype.names or () if not name.startswith("reserved")]
+
+
+@lru_cache(16)
+def _usual_schema(dtype: np.dtype[Any], stream: str) -> Any:
+    columns = hole_columns(dtype, 0, 0)
+    if stream == "start":
+        del columns["lost"]
+        columns |= to_columns(np.zeros(1, STATUS), STATUS_PREFIX) | {"listed": pa.array([0], pa.uint8())}
+    return pa.record_batch(columns).schema
+
+
+def _without_nulls(batch: Any) -> Any:
+    for name in ("ts_publish", "instrument", "size_decimals", "lost", "listed"):  # `to_records` checks the rest
+        if batch.schema.get_field_index(name) >= 0 and batch[name].null_count:
+            raise ValueError(f"the column {name} has nulls")
+    return batch
 
 
 def claim(folder: Path) -> int:
@@ -177,12 +197,12 @@ class Part:
                 self._cut.add(stream)  # no damage, but half a snapshot is no snapshot
 
     def _up_to_damage(self, reader: StreamReader, stream: str) -> Iterator[Any]:
-        for batch in reader.batches():
+        for batch in reader.batches(_usual_schema(self.dtype(stream), stream)):
             if batch is None:
                 self._report(stream, "is damaged, and is read only up to there", is_cut=True)
                 return
             if len(batch):
-                yield batch
+                yield _without_nulls(batch)
 
     def _with_holes(self, reader: StreamReader, stream: str) -> Iterator[Any]:
         """A hole has the time of the record before it or, if there is none, of the one after."""
@@ -191,13 +211,13 @@ class Part:
             return pa.record_batch(hole_columns(self.dtype(stream), ts, -1))
 
         last_ts, is_hole_due = None, False
-        for batch in reader.batches(hole_at(0).schema):
+        for batch in reader.batches(_usual_schema(self.dtype(stream), stream), outlives_schema=True):
             self.progress = min(reader.position / reader.size, 1)
             if batch is None:
                 self._report(stream, "is damaged, and a hole stands for what is lost")
                 is_hole_due = True
             elif len(batch):
-                times = batch["ts_publish"]
+                times = _without_nulls(batch)["ts_publish"]
                 if is_hole_due:
                     yield hole_at(times[0].as_py() if last_ts is None else last_ts)
                 last_ts, is_hole_due = times[-1].as_py(), False

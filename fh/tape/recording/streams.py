@@ -20,6 +20,7 @@ from typing import Any, BinaryIO
 
 from fh.errors import Error
 from fh.extras import require
+from fh.tape.recording.expansion import check_expansion
 
 pa = require("pyarrow", "arrow")
 
@@ -28,7 +29,7 @@ SEAL_FORMAT = b"fh-seal:%08x:%012x:%08x"  # how far into the batch it lies, the 
 SEAL = re.compile(rb"fh-seal:([0-9a-f]{8}):([0-9a-f]{12}):([0-9a-f]{8})")
 BLANK_SEAL = SEAL_FORMAT % (0, 0, 0)
 WINDOW = 1 << 16  # searched for a seal at a time; a schema is far shorter
-UNREADABLE = (pa.ArrowException, OSError, ValueError)
+UNREADABLE = (pa.ArrowException, OSError, ValueError, EOFError)
 
 
 class StreamWriter:
@@ -99,27 +100,34 @@ class StreamReader:
         seal = SEAL.search(self._head)
         return seal is None or (seal.start() == int(seal[1], 16) and self._unseal(0, seal) is not None)
 
-    def batches(self, usual_schema: Any = None) -> Iterator[Any]:
-        """None stands for a damaged stretch. With `usual_schema`, damage to the file's own does not cost the rest."""
+    def batches(self, usual_schema: Any, *, outlives_schema: bool = False) -> Iterator[Any]:
+        """None stands for a damaged stretch. If it `outlives_schema`, damage to the file's own does not cost the rest.
+
+        The file must have the usual columns, and may have others.
+        """
+        if self.is_schema_intact():
+            _require_columns(schema := self.schema(), usual_schema)
+        else:
+            schema = usual_schema if outlives_schema else None
         if not SEAL.search(self._head):
             yield from self._unsealed_batches()
             return
-        schema = self.schema() if self.is_schema_intact() else usual_schema
         while schema is not None and (found := self._next_intact()):
             start, data = found
             if start != self.position:
                 yield None
             self.position = start + len(data)
             if start:
-                yield _validated(pa.ipc.read_record_batch(pa.py_buffer(data), schema))
+                yield _decoded(pa.ipc.read_message(pa.py_buffer(data)), schema)
         if self.has_end and self.position != self.size - len(END_OF_STREAM):
             yield None
 
     def _unsealed_batches(self) -> Iterator[Any]:
         with pa.OSFile(self._file.name) as file:
-            for batch in pa.ipc.open_stream(file):
+            schema = pa.ipc.open_stream(file).schema
+            for message in pa.ipc.MessageReader.open_stream(file):
                 self.position = file.tell()
-                yield _validated(batch)
+                yield _decoded(message, schema)
             self.has_end &= file.tell() >= self.size
 
     def _next_intact(self) -> tuple[int, bytes] | None:
@@ -148,7 +156,15 @@ def _crc(data: bytes | bytearray, seal_offset: int) -> int:
     return zlib.crc32(view[seal_offset + len(BLANK_SEAL) :], zlib.crc32(view[:seal_offset]))
 
 
-def _validated(batch: Any) -> Any:
+def _require_columns(schema: Any, usual: Any) -> None:
+    for field in () if schema.equals(usual) else usual:
+        if (index := schema.get_field_index(field.name)) < 0 or schema.field(index).type != field.type:
+            raise ValueError(f"it lacks the column {field.name}, of {field.type}")
+
+
+def _decoded(message: Any, schema: Any) -> Any:
+    check_expansion(message)
+    batch = pa.ipc.read_record_batch(message, schema)
     batch.validate(full=True)
     return batch
 

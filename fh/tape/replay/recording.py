@@ -1,6 +1,7 @@
 """One feed of a recording, as something to replay: which parts to play, and what to do between them."""
 
 import itertools
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -63,7 +64,12 @@ class RecordingSource:
 
     def layout(self) -> Layout:
         instruments = self._most("max_instruments")
-        return feed_layout(depth=self._depth, instruments=instruments, events=4 * RING, updates=RING, **self._facts)
+        layout = feed_layout(depth=self._depth, instruments=instruments, events=4 * RING, updates=RING, **self._facts)
+        if layout.size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+            raise Error(
+                f"{self._parts[0].stem.parent} needs {layout.size >> 20:,} MiB to replay, which this host lacks"
+            )
+        return layout
 
     def accounts(self) -> RecordedAccounts:
         last, later = self._parts[-1], self._later
