@@ -4,6 +4,7 @@ import argparse
 import faulthandler
 import logging
 import time
+from collections import Counter
 
 import numpy as np
 
@@ -23,15 +24,17 @@ def main() -> None:
     logging.disable(logging.ERROR)
     mapping.allocate = lambda size: np.zeros(size, np.uint8)  # the sanitizer guards the heap, and not our mappings
     for target in arguments.targets or TARGETS:
-        began = time.monotonic()
+        began, outcomes = time.process_time(), Counter[str]()
         for seed, done in enumerate(range(0, arguments.inputs, ROUND), arguments.seed):
             faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
             try:
-                fuzz(target, seed, min(ROUND, arguments.inputs - done))
+                outcomes += fuzz(target, seed, min(ROUND, arguments.inputs - done))
             except Exception as error:
                 error.add_note(f"again: {target} --seed {seed} --inputs {ROUND}")
                 raise
-        print(f"{target}: {arguments.inputs} inputs, no fault, {time.monotonic() - began:.0f} s", flush=True)
+        seconds = time.process_time() - began
+        shares = ", ".join(f"{count / outcomes.total():.0%} {outcome}" for outcome, count in outcomes.most_common())
+        print(f"{target}: {outcomes.total()} inputs, no fault, {seconds:.1f} s of CPU ({shares})", flush=True)
 
 
 if __name__ == "__main__":

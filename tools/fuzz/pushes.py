@@ -3,12 +3,10 @@
 import itertools
 import random
 import struct
-from collections.abc import Iterator
 from contextlib import suppress
 
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.unknown_fields import UnknownFieldSet
-from websockets.frames import Frame, Opcode
 
 from fh.rithmic.connection.framing import decode, encode
 from fh.rithmic.connection.schema import Message, pb
@@ -16,14 +14,15 @@ from fh.rithmic.ticker.pushes.protobuf import HOT, NAMES, Push
 from fh.rithmic.ticker.session import Ticker
 from fh.session.protocol import SessionError
 from fh.sim.check import differences
-from tools.fuzz.mutation import check_sound, mutate
+from tools.fuzz.mutation import Outcomes, check_sound, mutate, pick
 from tools.fuzz.sessions import Wired
 
 VARINT, FIXED_64, DELIMITED, FIXED_32 = 0, 1, 2, 5
 NUMBERS = (0, 1, 2, 3, 7, 8, 31, 32, 127, 128, 2**31 - 1, 2**31, 2**32, 2**32 + 1, 2**63 - 1, 2**63, 2**64 - 1)
 PRICES = (0.0, -0.0, 99.75, 100.0, 100.25, -37.63, 1e-10, 9.3e9, -9e99, float("inf"), float("nan"))
 TEXTS = (b"", b"1", b"2", b"07", b"x", b"\xff", b"\0", b"@", b"9" * 19, b"9" * 20, b"y" * 200)
-INPUTS_PER_LOGIN = 50
+STEPS_PER_LOGIN = 25
+INPUTS_PER_STEP = 12  # of the market, which costs more than they do
 
 
 def varint(number: int, padding: int = 0) -> bytes:
@@ -88,26 +87,30 @@ def check_against_protobuf(push: Push, payload: bytes) -> bool:
     return True
 
 
-def rithmic_pushes(rng: random.Random) -> Iterator[None]:
+def rithmic_pushes(rng: random.Random) -> Outcomes:
     """Each comes in a sound frame, and most name a contract that has a book, so that they reach its writer."""
-    wired = Wired("rithmic", Ticker, rng.randrange(1000), book=rng.choice(("orders", "levels", "top")))
+    book = rng.choice(("orders", "levels", "top"))
+    wired, push = Wired("rithmic", Ticker, rng.randrange(1000), book=book, symbols=("ESH7@CME",), bars=()), Push()
     wired.venue.trading = False
-    contract, push = wired.venue.gateway(wired.name).contracts["ESH7@CME"], Push()
+    contract = wired.venue.gateway(wired.name).contracts["ESH7@CME"]
     address = pb.LastTrade(symbol=contract.symbol, exchange=contract.exchange).SerializePartialToString()
-    made_up = [some_push(rng) for _ in range(50)]
-    with suppress(GeneratorExit):
-        for count in itertools.count():
-            if count % INPUTS_PER_LOGIN == 0:
-                check_sound(wired.feed)
-                wired.hang_up(SessionError("damaged books ignore what comes, so start afresh"))
-                wired.turn_until(lambda: not differences(wired.feed, wired.venue.expected(wired.name)))
-            payloads = [encode(message, prefixed=False) for _, message in contract.step(contract.seq + 1, wired.now)]
-            if rng.random() < 0.1:
-                payloads.insert(rng.randrange(len(payloads) + 1), rng.choice(made_up) + address)
-            payloads = [mutate(rng, each) if rng.random() < 0.05 else each for each in payloads]
-            for payload in (*payloads, mutate(rng, rng.choice(made_up))):
-                check_against_protobuf(push, payload)
-            frames = b"".join(Frame(Opcode.BINARY, payload).serialize(mask=False) for payload in payloads)
-            with suppress(SessionError):
-                wired.session.on_data(frames, 1, wired.now)
-            yield
+    made_up = [some_push(rng) + address for _ in range(50)]
+
+    def give(payload: bytes) -> None:
+        with suppress(SessionError):
+            wired.session.on_data(b"\x82\x7e" + len(payload).to_bytes(2) + payload, 1, wired.now)
+
+    for count in itertools.count():
+        if count % STEPS_PER_LOGIN == 0:
+            check_sound(wired.feed)
+            wired.hang_up(SessionError("damaged books ignore what comes, so start afresh"))
+            wired.turn_until(lambda: not differences(wired.feed, wired.venue.expected(wired.name)))
+        payloads = [encode(message, prefixed=False) for _, message in contract.step(contract.seq + 1, wired.now)]
+        for _ in range(INPUTS_PER_STEP):
+            choice = rng.random()
+            original = pick(rng, payloads if payloads and choice < 0.85 else made_up)
+            is_accepted = check_against_protobuf(push, mutant := original if choice > 0.95 else mutate(rng, original))
+            give(mutant)
+            yield "accepted" if is_accepted else "declined"
+        for payload in payloads:
+            give(payload)

@@ -3,14 +3,18 @@
 import itertools
 import random
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import fh
+from fh.bo.session import BoSession
 from fh.book.publisher import Publisher
 from fh.config import loader
 from fh.config.settings import Address
+from fh.lightspeed.session import LightspeedSession
+from fh.rithmic.ticker.session import Ticker
 from fh.session.feed import FeedSession
 from fh.session.protocol import SessionError
 from fh.session.retry.logins import Retry
@@ -18,7 +22,7 @@ from fh.sim.check import differences
 from fh.sim.vendors import venue_of
 from fh.sim.venue import Peer, Plan
 from ringbuf.segment import Segment
-from tools.fuzz.mutation import check_sound, mutate
+from tools.fuzz.mutation import Outcomes, check_sound, mutate, pick
 
 TURN = 0.02
 INPUTS_PER_LOGIN = 50
@@ -89,29 +93,45 @@ class Wired:
         raise AssertionError(f"the session did not recover: {differences(self.feed, self.venue.expected(self.name))}")
 
 
-def fuzz_session(wired: Wired, rng: random.Random, header_bytes: int = 0) -> Iterator[None]:
+def fuzz_session(wired: Wired, rng: random.Random, header_bytes: int = 0) -> Outcomes:
     """A login costs far more than an input, so several inputs may follow one that would have ended the connection.
 
     With `header_bytes`, most damage spares a frame's header and length, and so reaches what is inside.
     """
     corpus = [data[:2000] for data in (wired.turn() for _ in range(150)) if data]
-    wired.venue.trading = False
+    wired.venue.trading, after_login = False, corpus[4:]
     with suppress(GeneratorExit):
         for count in itertools.count(1):
             if header_bytes and count % INPUTS_PER_LOGIN:
-                data = mutate(rng, rng.choice(corpus[4:]), start=header_bytes, resize=False)
+                data = mutate(rng, pick(rng, after_login), start=header_bytes, resize=False)
             else:
-                data = mutate(rng, rng.choice(corpus))
+                data = mutate(rng, pick(rng, corpus))
             try:
                 wired.session.on_data(data, 1, wired.now)
+                outcome = "accepted"
             except SessionError as error:
                 assert str(error).isprintable()
+                outcome = "refused"
             if count % INPUTS_PER_LOGIN == 0:
                 check_sound(wired.feed)
                 wired.hang_up(SessionError("damaged books ignore what comes, so start afresh"))
                 wired.turn_until(lambda: wired.session.established)
                 for _ in range(3):
                     wired.turn()
-            yield
+            yield outcome
     wired.hang_up(SessionError("the end"))
     wired.turn_until(lambda: not differences(wired.feed, wired.venue.expected(wired.name)))
+
+
+def lightspeed(rng: random.Random) -> Outcomes:
+    return fuzz_session(Wired("lightspeed", LightspeedSession, rng.randrange(1000)), rng)
+
+
+def bo(rng: random.Random) -> Outcomes:
+    wired = Wired("bo", partial(BoSession, wall_clock=lambda: int(wired.now * 1e9)), rng.randrange(1000))
+    return fuzz_session(wired, rng)
+
+
+def rithmic(rng: random.Random) -> Outcomes:
+    wired = Wired("rithmic", Ticker, rng.randrange(1000), book=rng.choice(("orders", "levels", "top")))
+    return fuzz_session(wired, rng, header_bytes=8)
