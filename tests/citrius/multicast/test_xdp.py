@@ -15,7 +15,8 @@ import psutil
 import pytest
 
 from fh import Error, State
-from fh.citrius.multicast.xdp.attachment import AF_XDP, QUEUE_FRAMES, RING_FRAMES, Attachment, receive_queues
+from fh.citrius.multicast.xdp.attachment import AF_XDP, QUEUE_FRAMES, RING_FRAMES, Attachment
+from fh.citrius.multicast.xdp.driver import receive_queues
 from fh.citrius.multicast.xdp.ring import payload_size
 from fh.citrius.wire import messages as m
 from fh.sim.host import free_address

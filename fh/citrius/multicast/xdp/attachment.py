@@ -7,7 +7,6 @@ everything when the last has gone.
 
 import ctypes
 import errno
-import fcntl
 import mmap
 import os
 import socket
@@ -19,6 +18,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import numpy as np
 
 from fh.citrius.multicast.xdp import bpf
+from fh.citrius.multicast.xdp.driver import receive_queues
 from fh.citrius.multicast.xdp.program import FRAME_BYTES, ROUTE, ROUTE_KEY, SEATS, program
 from fh.errors import Error
 from fh.layout import MAX_CHANNELS
@@ -28,8 +28,6 @@ AF_XDP, SOL_XDP = 44, 283
 MMAP_OFFSETS, RX_RING, UMEM_REGISTER, FILL_RING, COMPLETION_RING = 1, 2, 4, 5, 6
 SHARED_UMEM, COPY = 1, 2
 FILL_RING_OFFSET = 1 << 32
-SIOCETHTOOL, ETHTOOL_GDRVINFO, ETHTOOL_GCHANNELS = 0x8946, 0x03, 0x3C
-VIRTUAL_DRIVERS = (b"veth", b"virtio_net", b"tun", b"bridge")
 
 RING_FRAMES = 4096  # the most that can wait for one feed, on one queue
 QUEUE_FRAMES = (SEATS + 1) * RING_FRAMES  # so that the driver has some though every feed is frozen
@@ -61,23 +59,6 @@ def explained(interface: str, step: str) -> Iterator[None]:
     except OSError as error:
         fix = f" ({FIXES[error.errno]})" if error.errno in FIXES else ""
         raise Error(f"cannot use AF_XDP on {interface}: {step}: {error.strerror or error}{fix}") from None
-
-
-def _ask_driver(interface: str, command: int) -> np.ndarray:
-    """The words of an ethtool reply, which are zero if the driver has no answer."""
-    words = np.array([command, *[0] * 63], np.uint32)
-    with socket.socket(type=socket.SOCK_DGRAM) as probe, suppress(OSError):
-        fcntl.ioctl(probe, SIOCETHTOOL, struct.pack("16sP16x", interface.encode(), words.ctypes.data))
-    return words
-
-
-def receive_queues(interface: str) -> int:
-    receiving, _sending, _other, combined = _ask_driver(interface, ETHTOOL_GCHANNELS)[5:9].tolist()
-    return max(1, receiving + combined)
-
-
-def is_virtual(interface: str) -> bool:
-    return interface == "lo" or _ask_driver(interface, ETHTOOL_GDRVINFO)[1:9].tobytes().rstrip(b"\0") in VIRTUAL_DRIVERS
 
 
 def map_frames(fd: int) -> np.ndarray:

@@ -13,10 +13,10 @@ from fh.citrius.multicast.xdp.attachment import (
     RX_RING,
     Attachment,
     explained,
-    is_virtual,
     map_frames,
     map_ring,
 )
+from fh.citrius.multicast.xdp.driver import is_virtual
 from fh.citrius.multicast.xdp.program import ROUTE, ROUTE_KEY, SEATS, route_key
 from fh.citrius.multicast.xdp.ring import XdpRing
 from fh.citrius.settings import Line
