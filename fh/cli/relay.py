@@ -12,7 +12,7 @@ from fh.config.settings import Invalid, Secret
 from fh.errors import ConfigError
 from fh.reader.follower import check_accounts
 from fh.reader.instances import attach
-from fh.relay.settings import Access
+from fh.relay.access import Access
 
 OPTIONS = {
     "servers": "--server",

@@ -14,7 +14,7 @@ from urllib.parse import urlparse
 from fh.enums import Reason
 from fh.extras import require
 from fh.records import CONNECTION_PROBLEM
-from fh.relay.settings import Access
+from fh.relay.access import Access
 from fh.relay.wire import Outgoing
 from fh.session.credentials import redact, reveal
 from fh.session.retry.backoff import Backoff

@@ -187,8 +187,8 @@ def test_when_the_first_origin_dies_the_books_are_wholly_the_seconds(rig, death)
     assert (ids(feed, "B"), why(feed, "A"), why(feed, "C")) == ([7], "unlisted", None)
 
 
-@pytest.mark.parametrize(("late", "reason", "orders"), [("one.feed", None, [7]), (".feed", "delayed", None)])
-def test_an_origin_that_is_late_is_left_unless_the_other_is_late_too(rig, late, reason, orders):
+@pytest.mark.parametrize(("late", "reason"), [("one.feed", None), (".feed", "delayed")])
+def test_an_origin_that_is_late_is_left_unless_the_other_is_late_too(rig, late, reason):
     add(rig.origin("two.feed"), 0, 7)
     add(rig.origin("one.feed"), 0, 1)
     far = rig.far(("one.feed", "two.feed"))
@@ -203,7 +203,7 @@ def test_an_origin_that_is_late_is_left_unless_the_other_is_late_too(rig, late, 
     rig.until(lambda: why(feed, "A") == "delayed")
     rig.wait(4)
     assert (why(feed, "A"), feed_report(feed)["connections"]) == (reason, 1 if reason else 2)
-    assert reason or ids(feed, "A") == orders
+    assert reason or ids(feed, "A") == [7]
 
 
 def test_a_book_that_does_not_fit_here_is_stale_alone_and_heals_when_it_does(rig):

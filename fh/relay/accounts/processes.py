@@ -10,11 +10,12 @@ from fh.process.signals import Signals
 from fh.process.worker import Worker
 from fh.reader.follower import Follower
 from fh.reader.market import Market
+from fh.relay.access import Access
 from fh.relay.accounts import wire
 from fh.relay.accounts.receiver import Receiver
 from fh.relay.accounts.sender import Sender
 from fh.relay.connection import Connection
-from fh.relay.settings import Access, RelayFeed
+from fh.relay.settings import RelayFeed
 from fh.relay.wire import Outgoing
 
 log = logging.getLogger(__name__)

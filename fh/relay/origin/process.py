@@ -10,10 +10,10 @@ from fh.process.notify import Notifier
 from fh.process.signals import Signals
 from fh.reader.market import Market
 from fh.relay import wire
+from fh.relay.access import Access
 from fh.relay.connection import Connection
 from fh.relay.origin.selector import WatchingSelector
 from fh.relay.origin.sender import Sender
-from fh.relay.settings import Access
 
 log = logging.getLogger(__name__)
 

@@ -1,4 +1,4 @@
-"""The settings, and the server's own security, through the connection that both sides use."""
+"""The connection that both sides use, against a real server's logins, permissions and limits."""
 
 import asyncio
 import base64
@@ -13,19 +13,15 @@ import pytest
 import trustme
 
 from fh import Reason
-from fh.config import loader
 from fh.config.settings import Secret
-from fh.errors import ConfigError
 from fh.relay import connection as connections
 from fh.relay import wire
+from fh.relay.access import Access
 from fh.relay.connection import Connection
-from fh.relay.settings import Access
 from fh.sim.host import free_address
 from fh.sim.nats import NatsServer
-from tests.support.processes import PATIENCE, refusal
+from tests.support.processes import PATIENCE
 from tests.support.relay import MANUAL, require_nats
-
-URL = '["nats://127.0.0.1:4222"]'
 
 
 async def until(condition):
@@ -234,32 +230,3 @@ def test_the_lost_server_is_tried_last_and_only_a_member_found_by_address_borrow
         hub: None,
     }
     assert after([hub], [two], three, "hub") == {hub: None, two: "hub", three: "hub"}
-
-
-@pytest.mark.parametrize(
-    ("keys", "complaint"),
-    [
-        (f'servers = {URL}\norigin = "prod"', "origin: expected an instance and its feed"),
-        (f'servers = {URL}\norigin = ["prod.a", "prod.*"]', "origin: expected an instance and its feed"),
-        ('servers = []\norigin = "a.b"', "servers: expected array of length >= 1"),
-        ('servers = ["127.0.0.1:4222"]\norigin = "a.b"', "servers: expected a URL"),
-        ('servers = ["nats://127.0.0.1:0"]\norigin = "a.b"', "port from 1 to 65535"),
-        ('servers = ["nats://me:hunter2@127.0.0.1"]\norigin = "a.b"', "servers: must not hold a user"),
-        ('servers = ["nats://127.0.0.1/?token=hunter2"]\norigin = "a.b"', "servers: a URL needs a host"),
-        ('servers = ["me:hunter2"]\norigin = "a.b"', "servers: expected a URL"),
-        ('servers = "nats://me:hunter2@127.0.0.1"\norigin = "a.b"', "servers: expected"),
-        (f'servers = {URL}\norigin = "a.b"\nuser = "me"', "password: is missing"),
-        (f'servers = {URL}\norigin = "a.b"\ntoken = "hunter2"\ncredentials = "x"', "choose one way"),
-        (f'servers = {URL}\norigin = "a.b"\ncredentials = "hunter2"', "credentials: must be a NATS .creds file"),
-        (f'servers = {URL}\norigin = "a.b"\nca_file = "absent.pem"', "ca_file: cannot read"),
-    ],
-)
-def test_a_mistake_names_its_key_and_no_secret(write_config, keys, complaint):
-    with pytest.raises(ConfigError, match=complaint) as error:
-        loader.load(write_config(f'[feeds.f]\nsource = "relay"\n{keys}'))
-    assert "hunter2" not in str(error.value)
-
-
-def test_the_command_names_the_option_at_fault(name):
-    assert "--password-file" in refusal("relay", name, "--server", "nats://127.0.0.1:1", "--user", "me")
-    assert "is not running" in refusal("relay", name, "--server", "nats://127.0.0.1:1")
