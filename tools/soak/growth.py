@@ -24,9 +24,14 @@ STEADY_SAMPLES = 3  # at each end, since one may catch a process as it reconnect
 
 
 def usage_of(process: psutil.Process) -> Usage:
-    memory, maps = process.memory_info(), Path(f"/proc/{process.pid}/maps").read_text().splitlines()
-    segments = {line.split()[4] for line in maps if "/dev/shm/" in line}  # by inode
-    return Usage(round((memory.rss - memory.shared) / 2**20, 1), process.num_fds(), len(segments))
+    memory = process.memory_info()
+    return Usage(round((memory.rss - memory.shared) / 2**20, 1), process.num_fds(), len(_segments(process)))
+
+
+def _segments(process: psutil.Process) -> list[str]:
+    """The inode and path of each."""
+    maps = Path(f"/proc/{process.pid}/maps").read_text().splitlines()
+    return sorted({" ".join(line.split()[4:]) for line in maps if "/dev/shm/" in line})
 
 
 class Growth:
@@ -42,7 +47,7 @@ class Growth:
             with suppress(psutil.NoSuchProcess, FileNotFoundError, ProcessLookupError):
                 if processes.get(role) == process:
                     self._samples.setdefault(role, []).append(usage := usage_of(process))
-                    self._tally.log(f"{role} has {usage}")
+                    self._tally.log(f"{role} has {usage}: {_segments(process)}")
 
     def check(self, roles_that_last: Iterable[str]) -> None:
         rounds = max(map(len, self._samples.values()), default=0)
