@@ -1,5 +1,7 @@
+import gc
 import itertools
 import random
+from pathlib import Path
 
 import pytest
 
@@ -101,6 +103,15 @@ def test_a_wait_outlives_its_process_and_the_next_says_why(name):
     assert dial_for(50, lifecycle, lambda *_: None, start=1) == []
     assert [str(error) for error in lifecycle.session.errors] == ["127.0.0.1:1: no; will try again"]
     assert dial_for(70, lifecycle, lambda *_: None, start=51)
+
+
+def test_a_store_that_is_dropped_is_unmapped_at_once(name):
+    gc.disable()
+    try:
+        RetryStore(f"fh.{name}.feed.session").forgive()
+        assert name not in Path("/proc/self/maps").read_text()
+    finally:
+        gc.enable()
 
 
 def test_a_process_that_dies_at_each_login_dials_ever_less_often():

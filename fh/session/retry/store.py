@@ -39,10 +39,11 @@ class RetryStore:
                 policy.end_waits(even_final=True)
 
     def _load(self, session: int) -> LoginPolicy:
-        row, dial_at = self._rows.read(session), self._segment.region("dial_at")["word"]
+        """The policy must not refer back to the store, or a dropped store would stay mapped until a collection."""
+        rows, dial_at = self._rows, self._segment.region("dial_at")["word"]
 
         def show_wait(until: float) -> None:
             dial_at[session] = min(int(until * 1e9), NEVER)
 
-        saved = b"" if row is None else row["json"]
-        return LoginPolicy(saved, lambda memory: self._rows.write(session, (memory,)), show_wait)
+        saved = b"" if (row := rows.read(session)) is None else row["json"]
+        return LoginPolicy(saved, lambda memory: rows.write(session, (memory,)), show_wait)
