@@ -30,6 +30,7 @@ from tools.soak.tally import Tally
 from tools.soak.transcript import Transcript
 
 RATE, TURN_SECONDS = 150, 0.01
+ACCOUNT_ACTIVITY = 0.003  # low, since the latest 16,000 fills are kept, and their memory would hide a leak
 ROUND_SECONDS, MIN_ROUNDS = 30, 9
 MEAN_PAUSE = 2.5  # between strikes
 LONG_FREEZE, SHORT_FREEZE = 4, 1.5  # a supervisor kills a worker that is frozen for 3 s
@@ -46,6 +47,7 @@ class Soak:
         self._venues = venues = {feed: venue for venue in self._host.venues for feed in venue.feeds}
         for venue in self._host.venues:
             venue.inject = partial(self._inject, venue.inject)
+        venues[ACCOUNT_FEED].gateway(ACCOUNT_FEED).broker.activity = ACCOUNT_ACTIVITY
         history = History(venues)
         self._deployment = deployment = Deployment(config, tally, resources)
         self._transcript = Transcript(deployment.origin, config.parent)
