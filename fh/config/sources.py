@@ -13,7 +13,7 @@ class Source(NamedTuple):
 
 SOURCES = {
     "citrius": Source("fh.citrius.settings:CitriusFeed", "fh.sim.citrius.venue:CitriusVenue"),
-    "lightspeed": Source("fh.lightspeed.settings:LightspeedFeed", "fh.sim.lightspeed:LightspeedVenue"),
+    "lightspeed": Source("fh.lightspeed.settings:LightspeedFeed", "fh.sim.lightspeed.venue:LightspeedVenue"),
     "bo": Source("fh.bo.settings:BoFeed", "fh.sim.bo.venue:BoVenue"),
     "rithmic": Source("fh.rithmic.settings:RithmicFeed", "fh.sim.rithmic.venue:RithmicVenue"),
     "relay": Source("fh.relay.settings:RelayFeed", None),

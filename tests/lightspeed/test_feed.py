@@ -15,7 +15,7 @@ from fh.enums import Kind, State
 from fh.errors import ConfigError
 from fh.reader.views import book_view
 from fh.sim.host import free_address
-from fh.sim.lightspeed import Client, LightspeedVenue
+from fh.sim.lightspeed.venue import Client, LightspeedVenue
 from fh.sim.venue import Plan
 from tests.support.books import read_json_lines
 from tests.support.processes import PATIENCE, SMALL, wait_until

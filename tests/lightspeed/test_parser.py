@@ -10,7 +10,7 @@ from fh.enums import Cross, Flag, Kind, Participant, Side, State, Statistic
 from fh.lightspeed.settings import ECNS
 from fh.records import NO_PRICE
 from fh.sim.check import differences
-from fh.sim.lightspeed import Listing
+from fh.sim.lightspeed.listing import Listing
 from tests.lightspeed.support import A, Dialogue, add, utc
 from tests.support.books import drain, read_json_lines
 

@@ -30,7 +30,7 @@ from fh.session.lifecycle import Lifecycle
 from fh.session.retry.logins import LoginPolicy
 from fh.sim.rithmic.broker.broker import Manners
 from fh.sim.rithmic.broker.check import holdings, rows_of
-from fh.sim.rithmic.replies import Quirks
+from fh.sim.rithmic.quirks import Quirks
 from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Plan
 from ringbuf.segment import Segment

@@ -14,7 +14,8 @@ from fh.config.settings import Address, Secret
 from fh.enums import Reason
 from fh.lightspeed.session import LightspeedSession
 from fh.lightspeed.settings import LightspeedFeed
-from fh.sim.lightspeed import LightspeedVenue, Listing
+from fh.sim.lightspeed.listing import Listing
+from fh.sim.lightspeed.venue import LightspeedVenue
 from fh.sim.pacing import Manners
 from tools.simulation.reconnecting import ReconnectingSimulation, choose_capacities, choose_pace, choose_plan
 from tools.simulation.sessions import FEED

@@ -15,7 +15,7 @@ from fh.rithmic.ticker.session import Ticker
 from fh.session.protocol import Session
 from fh.sim.check import differences
 from fh.sim.rithmic.contract import SimContract
-from fh.sim.rithmic.replies import Quirks
+from fh.sim.rithmic.quirks import Quirks
 from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Plan
 from tools.simulation import WrongBook

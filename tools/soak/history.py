@@ -8,7 +8,7 @@ from functools import partial
 from fh.enums import Side
 from fh.sim.citrius.listings import DepthListing
 from fh.sim.citrius.venue import CitriusVenue
-from fh.sim.lightspeed import LightspeedVenue
+from fh.sim.lightspeed.venue import LightspeedVenue
 from fh.sim.market import Expected, Order
 from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Venue

@@ -12,7 +12,8 @@ from fh.rithmic.connection.schema import TEMPLATES, Message
 from fh.rithmic.settings import RithmicFeed
 from fh.sim.rithmic.broker.broker import Broker
 from fh.sim.rithmic.contract import SimContract
-from fh.sim.rithmic.replies import NO_DATA, OK, Quirks
+from fh.sim.rithmic.quirks import Quirks
+from fh.sim.rithmic.replies import NO_DATA, OK
 from fh.sim.venue import Peer
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 from fh.enums import Kind, Side
 from fh.rithmic.connection.schema import Message, pb
 from fh.sim.market import CENT, Action, Expected, Level, OrderFlow
-from fh.sim.rithmic.replies import Quirks
+from fh.sim.rithmic.quirks import Quirks
 
 TICK = 25 * CENT
 UPDATES = pb.RequestMarketDataUpdate

@@ -14,7 +14,7 @@ from fh.sim.rithmic.broker.broker import Broker, User
 from fh.sim.rithmic.client import GatewayState
 from fh.sim.rithmic.contract import BY_ORDER, UPDATES, Push, SimContract
 from fh.sim.rithmic.peer import GatewayPeer
-from fh.sim.rithmic.replies import Quirks
+from fh.sim.rithmic.quirks import Quirks
 from fh.sim.rithmic.repository import AGREEMENTS, CAPACITIES
 from fh.sim.rithmic.ticker import TickerPlant, front_month_fields
 

@@ -13,7 +13,7 @@ from fh.sim.venue import Peer, Plan, Venue
 if TYPE_CHECKING:
     from fh.sim.rithmic.contract import SimContract
     from fh.sim.rithmic.gateway import Gateway
-    from fh.sim.rithmic.replies import Quirks
+    from fh.sim.rithmic.quirks import Quirks
 
 
 class RithmicVenue(Venue):
@@ -30,7 +30,7 @@ class RithmicVenue(Venue):
 
     def __init__(self, feeds: dict[str, RithmicFeed], plan: Plan, quirks: "Quirks | None" = None) -> None:
         from fh.sim.rithmic.gateway import Gateway  # every command imports this module, and few need protobuf
-        from fh.sim.rithmic.replies import Quirks
+        from fh.sim.rithmic.quirks import Quirks
 
         super().__init__(feeds, plan)
         self.gateways: dict[Address, Gateway] = {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from fh import Kind, State
 from fh.citrius.wire import messages as m
-from fh.sim.citrius.channel import MISNUMBERINGS
+from fh.sim.citrius.line import MISNUMBERINGS
 from tests.support.citrius import MS, SOURCE, A, B, started
 
 APART = 40  # messages between the faults of one line: a number can be damaged into the very hole that another left

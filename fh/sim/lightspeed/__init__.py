@@ -1,0 +1,4 @@
+"""A simulated Lightspeed Book Engine.
+
+Read venue.py first.
+"""
