@@ -5,7 +5,6 @@ import os
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -20,10 +19,10 @@ from fh.reader.follower import Follower
 from fh.tape.recording.recorder import Recorder
 from fh.units import END_OF_TIME
 from tests.support.books import Writer
-from tools.soak import history
 from tools.soak.account_transcript import AccountTranscript
 from tools.soak.deployment import CRASH
 from tools.soak.growth import Growth
+from tools.soak.history import Clock, Past
 from tools.soak.replay import check_replay
 from tools.soak.tally import Tally
 from tools.soak.transcript import Transcript
@@ -165,20 +164,19 @@ def test_an_account_row_that_no_live_reader_saw_fails(studio, tally):
     assert tally.failures == {"replayed account rows": 1}
 
 
-def test_a_state_ages_from_when_it_ended_and_is_then_forgotten(monkeypatch):
-    clock = SimpleNamespace(monotonic=lambda: 0)
-    monkeypatch.setattr(history, "time", clock)
-    past, (first, second, third) = history.Past(), [((Side.BID, 10, size),) for size in (1, 2, 3)]
+def test_a_state_ages_from_when_it_ended_and_is_then_forgotten():
+    clock = Clock()
+    past, (first, second, third) = Past(clock), [((Side.BID, 10, size),) for size in (1, 2, 3)]
     past.add(first)
     past.add(second)
-    clock.monotonic = lambda: 100
+    clock.now = 100
     assert [past.age(state) for state in (first, second, third)] == [100, 0, np.inf]
     past.add(third)
     assert [past.age(state) for state in (first, second, third)] == [np.inf, 0, 0]
 
 
 def test_a_failure_leaves_its_evidence_and_the_run_goes_on(tally, tmp_path):
-    past = history.Past()
+    past = Past(Clock())
     past.add(((Side.BID, 10, 1), (Side.ASK, 11, 1)))
     tally.check("far images", False, "here", lambda: past.evidence(((Side.BID, 10, 2), (Side.ASK, 11, 1))))
     with tally.going_on("a reader"):

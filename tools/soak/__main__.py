@@ -12,15 +12,17 @@ from pathlib import Path
 
 from tools import soak
 from tools.soak.deployment import origin_config
+from tools.soak.reloads import EDITS
 from tools.soak.rounds import Soak
 from tools.soak.tally import Tally
 
 # A run in which one of these never happened has not shown what it claims.
 REQUIRED = (
     *(f"{reader} {what}" for reader in ("origin", "far", "late origin", "late far") for what in ("images", "queues")),
-    *("origin fills", "far fills", "venues' faults", "kills", "freezes", "reloads", "writers seen overloaded"),
+    *("origin fills", "far fills", "venues' faults", "kills", "freezes", "writers seen overloaded"),
     *(f"replayed {what}" for what in ("events", "images", "books", "accounts", "account rows", "fills")),
-    "flat processes",
+    *(f"reloads with {edit}" for edit in EDITS),
+    *("recorders lapped", "flat processes"),
 )
 
 

@@ -45,8 +45,9 @@ class Comparison:
         is_kept = _among(replayed, vouched) & _is_first(replayed) & ~_within(replayed, unseen)
         for book in np.union1d(seen["book"], replayed["book"]):
             own = replayed["book"] == book
-            is_not_live = replayed["code"][own] != State.LIVE
-            self._compare("images", seen[seen["book"] == book], replayed[own], is_kept[own], is_not_live)
+            rows = np.concatenate([np.zeros(1, replayed.dtype), replayed[own]])  # a book is stale until it is listed
+            is_not_live = rows["code"] != State.LIVE
+            self._compare("images", seen[seen["book"] == book], rows, np.append(False, is_kept[own]), is_not_live)
 
     def _unseen(self, seen: np.ndarray) -> list[range]:
         """The times outside the span, and those in which the live reader was lapped."""

@@ -14,7 +14,7 @@ from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Venue
 
 DEPTH = 10
-KEPT_SECONDS = 30
+KEPT_SECONDS, LONGEST_TICK = 30, 1
 SHOWN = 50  # of the latest states, as evidence
 
 State = tuple[
@@ -22,14 +22,26 @@ State = tuple[
 ]  # an image's side, price, size and orders by level; or a side, price and size by order
 
 
+class Clock:
+    """It leaves out the time in which the soak itself was held up, since the venues then send nothing."""
+
+    def __init__(self) -> None:
+        self.now, self._ticked_at = 0.0, time.monotonic()
+
+    def tick(self) -> None:
+        before, self._ticked_at = self._ticked_at, time.monotonic()
+        self.now += min(self._ticked_at - before, LONGEST_TICK)
+
+
 class Past:
     """The states of one book, each with the time at which it last ended."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
         self._ended: OrderedDict[State, float] = OrderedDict()
 
     def add(self, state: State) -> None:
-        ended, now = self._ended, time.monotonic()
+        ended, now = self._ended, self._clock.now
         if ended:
             ended[next(reversed(ended))] = now
         ended[state] = math.inf
@@ -39,7 +51,7 @@ class Past:
 
     def age(self, state: State) -> float:
         """Seconds since the venue had it. Infinite if it never did, or too long ago to say."""
-        return max(time.monotonic() - self._ended.get(state, -math.inf), 0)
+        return max(self._clock.now - self._ended.get(state, -math.inf), 0)
 
     def evidence(self, state: State) -> dict[str, object]:
         nearest = min(reversed(self._ended), key=lambda each: len({*each} ^ {*state}), default=())
@@ -60,8 +72,9 @@ class History:
     """By feed and symbol. A book has no queues if its venue sends only levels."""
 
     def __init__(self, venues: dict[str, Venue]) -> None:
-        self.images: dict[tuple[str, str], Past] = defaultdict(Past)
-        self.queues: dict[tuple[str, str], Past] = defaultdict(Past)
+        self.clock = Clock()
+        self.images: dict[tuple[str, str], Past] = defaultdict(partial(Past, self.clock))
+        self.queues: dict[tuple[str, str], Past] = defaultdict(partial(Past, self.clock))
         self._venues = venues
         for feed, venue in venues.items():
             if isinstance(venue, CitriusVenue):

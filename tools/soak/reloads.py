@@ -24,33 +24,34 @@ class Reloads:
         self._original = path.read_text()
         self._harsh_edits = itertools.cycle([edit for edit in EDITS if edit != GENTLE])
         self._command: Forked | None = None
-        self._is_edited = False
+        self._edit, self._is_edited = "", False
 
     def edit(self, *, may_restart: bool) -> None:
         if not self._command:
             edit = next(self._harsh_edits) if may_restart else GENTLE
             config, found = re.subn(*EDITS[edit], self._original)
             assert found == 1, f"the config has no place for {edit}"
-            self._tally.note("edits", edit)
-            self._reload(config)
+            self._reload(config, edit)
 
     def turn(self) -> None:
         if self._command and (status := self._command.poll()) is not None:
-            self._tally.note("reloads refused" if status else "reloads", f"exit status {status}")
+            self._tally.note("reloads that failed" if status else f"reloads with {self._edit}", f"status {status}")
             self._is_edited = bool(status) or self._path.read_text() != self._original
             self._command = None
 
     def restore(self) -> bool:
         """True once the origin runs on the config with which it began."""
         if self._is_edited and not self._command:
-            self._reload(self._original)
+            self._reload(self._original, "the config put back")
         return not self._command
 
     def close(self) -> None:
         if self._command:
             self._command.kill()
 
-    def _reload(self, config: str) -> None:
+    def _reload(self, config: str, edit: str) -> None:
+        self._tally.note("edits", edit)
+        self._edit = edit
         self._path.with_suffix(".new").write_text(config)
         self._path.with_suffix(".new").replace(self._path)
         self._command = Forked(["reload", self._instance], os.devnull, self._path.with_name("reload.log"))

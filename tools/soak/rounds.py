@@ -5,9 +5,11 @@ In the first third anything may be killed, in the second nothing, and in the las
 
 import random
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import psutil
@@ -48,7 +50,7 @@ class Soak:
         for venue in self._host.venues:
             venue.inject = partial(self._inject, venue.inject)
         venues[ACCOUNT_FEED].gateway(ACCOUNT_FEED).broker.activity = ACCOUNT_ACTIVITY
-        history = History(venues)
+        self._history = history = History(venues)
         self._deployment = deployment = Deployment(config, tally, resources)
         self._transcript = Transcript(deployment.origin, config.parent)
         self._account_transcript = AccountTranscript(ACCOUNT_FEED, deployment.origin.accounts(ACCOUNT_FEED)[ACCOUNT])
@@ -56,6 +58,7 @@ class Soak:
         self._strikes = resources.enter_context(closing(Strikes(deployment, venues, self._rng, tally)))
         self._reloads = resources.enter_context(closing(Reloads(config, deployment.origin.name, tally)))
         self._growth = Growth(tally)
+        self._laps: Counter[tuple[str, str]] = Counter()
         self._given_up: set[str] = set()  # problems that did not heal, for which later rounds do not wait
 
     def run(self, seconds: float) -> None:
@@ -69,6 +72,7 @@ class Soak:
             healing = self._heal()
             if third:
                 self._sample_usage()
+            self._count_laps()
             self._tally.counts["rounds"] += 1
             own, wrong = usage_of(psutil.Process()), self._tally.failures.total()
             self._tally.peak("MiB of the soak's own", own.mib)
@@ -149,6 +153,13 @@ class Soak:
         found += [line for readers in self._readers for line in readers.problems()]
         return [problem for problem in found if problem not in self._given_up]
 
+    def _count_laps(self) -> None:
+        """A gauge counts from its process's start."""
+        for feed, role in product(self._venues, ("recorder", "relay")):
+            if reading := gauge.read(self._deployment.origin.name, feed, role):
+                self._tally.counts[f"{role}s lapped"] += max(reading.laps - self._laps[feed, role], 0)
+                self._laps[feed, role] = reading.laps
+
     def _unrecorded(self, until: float) -> list[str]:
         readings = {feed: gauge.read(self._deployment.origin.name, feed, "recorder") for feed in self._venues}
         return [
@@ -175,6 +186,7 @@ class Soak:
 
     def _turn(self) -> None:
         began = time.monotonic()
+        self._history.clock.tick()
         self._host.turn()
         self._strikes.turn()
         self._reloads.turn()

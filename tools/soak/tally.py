@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
+DIARY = "diary.log"
 MAX_PRINTED, MAX_KEPT = 5, 200  # failures of each kind
 LEAD_UP = 8  # lines of the diary that are printed before a failure
 
@@ -23,7 +24,7 @@ class Tally:
     def log(self, text: str) -> str:
         """Put a line in the diary, and return it."""
         line = f"{datetime.now(UTC):%T.%f} {text}"
-        with (self._folder / "diary.log").open("a") as diary:
+        with (self._folder / DIARY).open("a") as diary:
             print(line, file=diary)
         return line
 
