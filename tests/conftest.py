@@ -1,6 +1,7 @@
 import os
 import shutil
 import uuid
+from collections import Counter, defaultdict
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -27,10 +28,22 @@ def pytest_configure(config):
         host._handed_out.update(port for port in range(1 << 16) if port // 2 % workers != own)
 
 
+def pytest_terminal_summary(terminalreporter):
+    """A line for each reason to skip, where pytest's own summary has one for each place."""
+    files = defaultdict(Counter)
+    for report in terminalreporter.stats.get("skipped", ()):
+        files[report.longrepr[2].removeprefix("Skipped: ")][report.nodeid.partition("::")[0]] += 1
+    if files:
+        terminalreporter.section("skipped", yellow=True)
+    for reason, tests in sorted(files.items(), key=lambda each: -each[1].total()):
+        place = next(iter(tests)) if len(tests) == 1 else f"{len(tests)} files"
+        terminalreporter.line(f"{tests.total():4} in {place}: {reason}")
+
+
 @pytest.fixture(scope="session")
 def vectors():
     folder = Path(os.environ.get("FH_VECTORS", Path(__file__).parents[2] / "shared" / "vectors"))
-    require(folder.is_dir(), f"there are no test vectors at {folder}; set FH_VECTORS")
+    require(folder.is_dir(), f"the recordings of real traffic are not at {folder}; FH_VECTORS names their folder")
     return folder
 
 
