@@ -1,7 +1,6 @@
 """The hops from an exchange to a reader, and how long each took for a batch of events."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
@@ -34,13 +33,15 @@ def stage_times(events: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def hops_between(times: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each hop's name, the rows that have both of its times, and their nanoseconds.
-
-    A stage that has no times is passed over.
-    """
-    for start, end in pairwise(stage for stage, column in times.items() if column.any()):
-        if len(rows := np.flatnonzero((times[start] != 0) & (times[end] != 0))):
-            yield f"{start}_to_{end}", rows, times[end][rows] - times[start][rows]
+    """Each hop's name, its rows, and their nanoseconds. A row passes over the stages for which it has no time."""
+    last_seen: dict[str, np.ndarray] = {}  # for each stage so far, whether it is a row's latest
+    for end, column in times.items():
+        has_time = column != 0
+        for start, is_latest in last_seen.items():
+            if len(rows := np.flatnonzero(is_latest & has_time)):
+                yield f"{start}_to_{end}", rows, column[rows] - times[start][rows]
+                is_latest[rows] = False
+        last_seen[end] = has_time
 
 
 class SideHops:

@@ -107,7 +107,7 @@ class Profile:
         bursts, *_ = [window.add(arrivals) for window in self._windows.values()]
         hops = {hop: (rows, nanoseconds) for hop, rows, nanoseconds in hops_between(times)}
         self._focus = self._focus or (OUR_HOP if OUR_HOP in hops else next(reversed(hops), None))
-        if self._focus and self._focus not in hops:  # one that spans several
+        if self._focus:  # which may span several
             ends = {stage: times[stage] for stage in self._focus.split("_to_") if stage in times}
             hops |= {hop: (rows, nanoseconds) for hop, rows, nanoseconds in hops_between(ends)}
         for hop, (rows, nanoseconds) in hops.items():
