@@ -55,7 +55,8 @@ class Doctor:
         self._pinned = {name: feed.cpu for name, feed in self._feeds.items() if feed.cpu is not None}
 
     def findings(self) -> Iterator[Finding]:
-        yield from self._network()
+        if self._multicast or not self._config:
+            yield from self._network()
         for name, feed in self._multicast.items():
             yield from self._interfaces(name, feed)
             yield from self._busy_polling(name, feed)

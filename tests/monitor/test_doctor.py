@@ -142,3 +142,9 @@ def test_what_af_xdp_needs(ailments, facts, group, findings):
     able = {"proc/sys/kernel/osrelease": "6.12.3", "proc/self/status": "CapEff:\t0000008000003000"}
     tables = TABLES.replace("cpu = 2", 'cpu = 2\nxdp = "driver"').replace("239.0.0.3", group)
     assert ailments(able | facts, tables) == findings
+
+
+def test_a_config_with_no_multicast_needs_no_tuning_for_it(ailments):
+    session = 'source = "lightspeed"\naddress = "127.0.0.1:1"\nuser = "u"\npassword = "p"\nsymbols = ["A@INET"]'
+    facts = {"proc/sys/net/core/rmem_max": 212_992, "proc/sys/net/ipv4/igmp_max_memberships": 0}
+    assert ailments(facts, f"[feeds.ecn]\ncpu = 2\n{session}\n{SMALL}") == set()
