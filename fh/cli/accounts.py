@@ -1,7 +1,6 @@
 """`fh accounts`: an ordinary reader of a feed's accounts."""
 
 import sys
-from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Annotated, Any
 
@@ -12,7 +11,7 @@ from rich.text import Text
 from fh.accounts.entries import AccountState, Balance, Bracket, Entry, Fill, Position, RiskLimit, WorkingOrder, key_of
 from fh.accounts.plain import plain
 from fh.cli import render
-from fh.cli.common import AsJson, FeedName, InstanceName, feeds_of, print_json
+from fh.cli.common import AsJson, FeedName, InstanceName, feed_of, print_json
 from fh.errors import Error
 from fh.reader.accounts.account import Account
 from fh.reader.instances import attach_lightly
@@ -37,7 +36,7 @@ def accounts(
 ) -> None:
     """Print each account's balance, limits, positions, working orders and fills."""
     with attach_lightly(name) as market:
-        feeds_of(market, [feed])  # for its error
+        feed_of(market, feed)  # for its error
         found, ledger = market.accounts(feed), market._ledgers_of(feed).current()
         if account is not None and account not in found:
             raise Error(f"{feed} has no account {account}: it has {', '.join(found)}")
@@ -84,7 +83,7 @@ def _print(report: dict[str, Any]) -> None:
 def _table(rows: list[dict[str, Any]], *, with_time: bool) -> Any:
     """Text first, and without the columns that are empty."""
     if with_time:
-        rows = [{"time": f"{datetime.fromtimestamp(row['ts_event'] // 10**9, UTC):%F %T}"} | row for row in rows]
+        rows = [{"time": render.utc(row["ts_event"])} | row for row in rows]
     shown = [key for key in rows[0] if any(_is_shown(key, row[key]) for row in rows)]
     words = [key for key in shown if isinstance(rows[0][key], str)]
     columns = words + [key for key in shown if key not in words]

@@ -13,6 +13,7 @@ import typer
 
 from fh.cli.names import OPTIONAL_NAME, complete_feed, complete_instance
 from fh.errors import Error
+from fh.reader.book import Book
 from fh.reader.feed import Feed
 from fh.reader.market import Market
 
@@ -40,8 +41,19 @@ def _plain_decimal(value: Decimal) -> str:
 
 def feeds_of(market: Market, names: list[str] | None) -> list[Feed]:
     """Those named, or else all."""
+    return [feed_of(market, name) for name in dict.fromkeys(names or market)]
+
+
+def feed_of(market: Market, name: str) -> Feed:
     try:
-        return [market[name] for name in dict.fromkeys(names or market)]
+        return market[name]
+    except KeyError as error:
+        raise Error(error.args[0]) from None
+
+
+def book_of(feed: Feed, symbol: str) -> Book:
+    try:
+        return feed.book(symbol)
     except KeyError as error:
         raise Error(error.args[0]) from None
 

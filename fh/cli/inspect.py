@@ -7,12 +7,12 @@ import typer
 from rich.console import Console
 
 from fh.cli import render
-from fh.cli.common import AsJson, FeedName, InstanceName, print_json
+from fh.cli.common import AsJson, FeedName, InstanceName, book_of, feed_of, print_json
 from fh.cli.names import complete_symbol
 from fh.errors import Error
 from fh.reader.instances import attach_lightly
 from fh.reader.report import market_report
-from fh.reader.views import book_view
+from fh.reader.views import book_view, book_views
 
 log = logging.getLogger(__name__)
 
@@ -28,18 +28,15 @@ def book(
     """Print books as they are now."""
     console = Console()
     with attach_lightly(name) as market:
-        try:
-            chosen = market[feed]
-            symbols = [chosen.book(symbol).symbol] if symbol else map(chosen.symbol, range(len(chosen.instruments())))
-        except KeyError as error:
-            raise Error(error.args[0]) from None
-        if not len(chosen.instruments()):
+        chosen = feed_of(market, feed)
+        views = [book_view(chosen, book_of(chosen, symbol).symbol)] if symbol else book_views(chosen)
+        if not chosen._current().count:
             log.warning("%s has no books so far: `fh status %s` may say why", feed, name)
-        for each in symbols:
+        for view in views:
             if as_json:
-                print_json(book_view(chosen, each))
+                print_json(view)
             else:
-                console.print(render.ladder(book_view(chosen, each)), "")
+                console.print(render.ladder(view), "")
 
 
 def status(

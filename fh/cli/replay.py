@@ -17,7 +17,7 @@ from fh.errors import Error
 from fh.reader.cursor import Cursor
 from fh.reader.feed import Feed
 from fh.reader.report import alarms, feed_report
-from fh.reader.views import book_view, event_view, image_view
+from fh.reader.views import book_views, event_view, image_view
 from fh.tape.replay.market import Replay
 from fh.tape.replay.publish import publish
 from fh.tape.replay.sources import open_sources
@@ -64,8 +64,8 @@ def replay(
         market = Replay(sources, span, begins=bool(span.start))
         _play(market, output, tick, has_begun=bool(span.start))
     for reader in market.values():
-        for image in reader.books() if output is Output.BOOKS else ():
-            print_json(_label(market, reader) | book_view(reader, reader.symbol(image["instrument"]), image))
+        for view in book_views(reader) if output is Output.BOOKS else ():
+            print_json(_label(market, reader) | view)
         for counter, count, meaning in alarms(feed_report(reader)):
             if count:
                 log.warning("%s%s (%s: %d)", f"{reader.name}: " * (len(market) > 1), meaning, counter, count)

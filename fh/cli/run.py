@@ -5,11 +5,10 @@ from typing import Annotated
 
 import typer
 
-from fh.cli.common import ConfigPath, FeedName, InstanceName, feeds_of
+from fh.cli.common import ConfigPath, FeedName, InstanceName, book_of, feed_of
 from fh.cli.names import complete_symbol
 from fh.config import loader
 from fh.config.accounts import ledger_bytes
-from fh.errors import Error
 from fh.reader.instances import attach_lightly
 from fh.supervisor.control import Request, ask
 
@@ -56,10 +55,7 @@ def resync(
     On Lightspeed and BO that takes a new connection, which interrupts the feed's other books.
     """
     with attach_lightly(name) as market:
-        try:
-            book = feeds_of(market, [feed])[0].book(symbol)
-        except KeyError as error:
-            raise Error(error.args[0]) from None
+        book = book_of(feed_of(market, feed), symbol)
     _ask(name, Request("resync", feed, book.symbol), timeout)
 
 

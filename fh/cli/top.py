@@ -15,10 +15,9 @@ import typer
 from rich.console import Console
 from rich.live import Live
 
-from fh.cli.common import InstanceName, feeds_of
+from fh.cli.common import InstanceName, book_of, feed_of
 from fh.cli.names import complete_feed, complete_symbol
 from fh.cli.top_panels import View, draw
-from fh.errors import Error
 from fh.monitor.browser import Browser
 from fh.process.signals import Signals
 from fh.reader.instances import attach_lightly
@@ -42,12 +41,9 @@ def top(
     """Watch feeds, lines, books, trades and gaps, and the books that are not live. Off a terminal, prints one frame."""
     console, signals = Console(markup=False, emoji=False, highlight=False), Signals()
     with attach_lightly(name) as market:
-        view = View(market, feeds_of(market, [feed])[0] if feed else None)
+        view = View(market, feed_of(market, feed) if feed else None)
         if symbol and not view.browser.choose(symbol):
-            try:
-                view.browser.chosen = view.browser.feed.book(symbol).instrument
-            except KeyError as error:
-                raise Error(error.args[0]) from None
+            view.browser.chosen = book_of(view.browser.feed, symbol).instrument
         if not console.is_terminal:
             time.sleep(FRAME_SECONDS)
             view.refresh()

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fh.cli.common import AsJson, FeedName, InstanceName, feeds_of, print_json
+from fh.cli.common import AsJson, FeedName, InstanceName, feed_of, print_json
 from fh.cli.names import complete_symbol
 from fh.enums import Reason, State
 from fh.errors import Error
@@ -27,7 +27,7 @@ def why(
 ) -> None:
     """Say why a book or a feed is not live, since when, what is being done about it, and what would help."""
     with attach_lightly(name) as market:
-        (chosen,) = feeds_of(market, [feed])
+        chosen = feed_of(market, feed)
         facts, lines = _of_feed(chosen) if symbol is None else _of_book(chosen, symbol)
     if as_json:
         print_json(facts)

@@ -1,7 +1,5 @@
 """Finds one's way among a feed's books. It works on the segment's columns, as a million symbols are slow to index."""
 
-from typing import Any
-
 import numpy as np
 
 from fh.enums import Reason, State
@@ -9,8 +7,6 @@ from fh.option_names import spellings
 from fh.reader import reasons
 from fh.reader.feed import Feed
 from fh.reader.mapping import Mapping
-from fh.reader.views import rows_view
-from ringbuf.layout import ROW_VERSION_BYTES
 
 NONE = np.empty(0, np.int64)
 
@@ -24,17 +20,20 @@ class Browser:
         self.found = self.not_live = NONE
         self._searched = 0  # how many instruments `found` was made from
         self.is_among_not_live = False
-        self._enter(feed._current())
+        self.mapping, self.chosen = feed._current(), 0
+        self._awaited = ""  # the chosen symbol, until the feed's new segment lists it
         self.refresh()
 
     def refresh(self) -> None:
         if (mapping := self.feed._current()) is not self.mapping:
-            symbol = self.mapping.symbol(self.chosen) if self._searched else ""
-            self._enter(mapping)
-            self.choose(symbol)
+            if self._searched and not self._awaited:
+                self._awaited = self.mapping.symbol(self.chosen)
+            self.mapping, self.found, self.chosen, self._searched = mapping, NONE, 0, 0
         if (count := mapping.count) > self._searched:
             new = _matching(self._symbols(), self.query, np.arange(self._searched, count))
             self.found, self._searched = np.concatenate([self.found, new]), count
+            if self._awaited and self.choose(self._awaited):
+                self._awaited = ""
         self.not_live = _not_live(mapping, count)
 
     def choose(self, symbol: str) -> bool:
@@ -51,11 +50,13 @@ class Browser:
         self.query, self.found, self.is_among_not_live = query, _matching(self._symbols(), query, among), False
         if query.strip() and len(self.found):
             symbols, word = self._symbols()[self.found], _encoded(query.split()[0].upper())
+            self._awaited = ""
             self.chosen = int(self.found[np.argmax(np.strings.startswith(symbols, word) * 1 + (symbols == word))])
 
     def move(self, rows: int) -> None:
         books = self.not_live if self.is_among_not_live else self.found
         if len(books):
+            self._awaited = ""
             place = int(np.searchsorted(books, self.chosen))
             is_between = place == len(books) or books[place] != self.chosen
             self.chosen = int(books[min(max(place + rows - (is_between and rows > 0), 0), len(books) - 1)])
@@ -65,17 +66,8 @@ class Browser:
         first = min(int(np.searchsorted(books, self.chosen)) - rows // 2, len(books) - rows)
         return books[max(first, 0) :][:rows]
 
-    def views(self, books: np.ndarray) -> list[dict[str, Any]]:
-        mapping = self._fixed._current()
-        images, statuses = (mapping.pick(table, books) for table in (mapping.images, mapping.statuses))
-        return [rows_view(self._fixed, *rows) for rows in zip(images, statuses, strict=True)]
-
-    def _enter(self, mapping: Mapping) -> None:
-        self.mapping, self.found, self.chosen, self._searched = mapping, NONE, 0, 0
-        self._fixed = Feed(self.feed.name, mapping.segment, follows=False)  # so that numbers hold until `refresh`
-
     def _symbols(self) -> np.ndarray:
-        return _column(self.mapping, "instruments", "symbol")[: self.mapping.count]
+        return self.mapping.column("instruments", "symbol")[: self.mapping.count]
 
 
 def _matching(symbols: np.ndarray, query: str, among: np.ndarray) -> np.ndarray:
@@ -91,20 +83,12 @@ def _not_live(mapping: Mapping, count: int) -> np.ndarray:
     if not reasons.counts(mapping):
         return NONE
     if not mapping.alive:
-        return np.flatnonzero(_column(mapping, "instruments", "listed")[:count])
-    books = np.flatnonzero(_column(mapping, "status", "state")[:count] != State.LIVE)
-    is_counted = _column(mapping, "instruments", "listed")[books] != 0
+        return np.flatnonzero(mapping.column("instruments", "listed")[:count])
+    books = np.flatnonzero(mapping.column("status", "state")[:count] != State.LIVE)
+    is_counted = mapping.column("instruments", "listed")[books] != 0
     if "reasons" in mapping.segment.layout.regions:
         is_counted |= mapping.segment.region("reasons")["word"][books] & reasons.REASON_BITS == Reason.REFUSED
     return books[is_counted]
-
-
-def _column(mapping: Mapping, table: str, field: str) -> np.ndarray:
-    """Read with no lock, so only for a field of one byte, or one that never changes."""
-    region = mapping.segment.layout.regions[table]
-    fields: Any = region.dtype.fields
-    kind, offset = fields[field]
-    return np.ndarray(region.count, kind, mapping.segment.region(table), ROW_VERSION_BYTES + offset, (region.stride,))
 
 
 def _encoded(text: str) -> bytes:

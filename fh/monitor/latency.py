@@ -26,8 +26,8 @@ class Latencies:
         self.profile = profile or Profile()
         self.lost = 0
         self._feed = feed
-        self._mapping = feed._current()  # whose instrument numbers are in the batch
-        is_replayed = "replayed" in self._mapping.segment.layout.facts
+        self._naming = feed._naming()  # of the instrument numbers in the batch
+        is_replayed = "replayed" in feed._current().segment.layout.facts
         self._absent = ("publish", "reader") if is_captured else ("reader",) if is_replayed else ()
         self._events = feed.events()
         self._side_hops = SideHops(feed)
@@ -79,9 +79,9 @@ class Latencies:
             return True
         if count := len(events):
             now = clock()
-            if self._feed._naming() is not self._mapping:
+            if (naming := self._feed._naming()) is not self._naming:
                 self._add_events()
-                self._mapping, self._batch[:count] = self._feed._naming(), events
+                self._naming, self._batch[:count] = naming, events
             self._seen_at[self._count : self._count + count] = now
             self._count += count
         return count > 0
@@ -95,7 +95,7 @@ class Latencies:
 
         def symbol(row: int) -> str | None:
             instrument = int(events["instrument"][rows[row]])
-            return None if instrument == NO_INSTRUMENT else self._mapping.symbol(instrument)
+            return None if instrument == NO_INSTRUMENT else self._naming.symbol(instrument)
 
         self.profile.add({stage: column for stage, column in times.items() if stage not in self._absent}, symbol)
 

@@ -7,6 +7,7 @@ from fh.option_names import spellings
 from fh.reader import reasons
 from fh.reader.clock import ReplayClock
 from fh.reader.mapping import Mapping
+from fh.reader.symbols import FormerSymbols
 from fh.units import printable
 from ringbuf.segment import Segment
 
@@ -24,8 +25,8 @@ class Attachment:
         self._follows = follows
         self._next_look = 0  # for a new segment, while the writer is absent
         self._rest_until = 0  # cursors need not ask about an absent writer before this
-        # Cursors put here the mapping that their last batch came from, since its numbers are the ones to be named.
-        self._polled: list[Mapping | None] = [None]
+        # Where the last batch or array came from, since its numbers are the ones to be named. Cursors share the list.
+        self._polled: list[Mapping | FormerSymbols | None] = [None]
         self._enter(segment.for_reading())
 
     def _enter(self, segment: Segment) -> None:
@@ -41,20 +42,22 @@ class Attachment:
             if self._follows and (replacement := mapping.segment.replacement()):
                 self._enter(replacement)
                 mapping.abandon()
+                if self._polled[0] is mapping:
+                    self._polled[0] = FormerSymbols(mapping)
             if mapping.segment.name:  # a private one costs no system call to look at
                 is_off = reasons.standing(self._mapping).reason in (Reason.CLOSED, Reason.REMOVED)
                 self._next_look, self._rest_until = now + RETRY_NS, now + (REST_NS if is_off else RETRY_NS)
         return self._mapping
 
-    def _naming(self) -> Mapping:
-        """The mapping whose instrument numbers the reader was last given."""
+    def _naming(self) -> Mapping | FormerSymbols:
+        """What names the instrument numbers that the reader was last given."""
         current = self._current()
         return self._polled[0] or current
 
-    def _renamed(self) -> Mapping:
+    def _numbering(self) -> Mapping:
         """`_current`, for a call that gives out its instrument numbers."""
-        self._polled[0] = None
-        return self._current()
+        mapping = self._polled[0] = self._current()
+        return mapping
 
     def _number(self, symbol: str) -> int | None:
         if symbol not in self._numbers:

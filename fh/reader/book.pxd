@@ -20,7 +20,6 @@ cdef class Top:
 cdef class Book:
     cdef readonly str symbol
     cdef readonly uint32_t instrument
-    cdef readonly uint8_t size_decimals
     cdef readonly object _feed
     cdef readonly Mapping _mapping
     cdef object _whole_book

@@ -81,6 +81,11 @@ class Book:
         if not self._follow():
             raise KeyError(symbol)
 
+    @property
+    def size_decimals(self) -> int:
+        """Read each time, as a writer that is restarted with other settings keeps the segment."""
+        return self._mapping.size_decimals(self.instrument)
+
     def top(self) -> Top:
         top: Top = Top.__new__(Top)
         if is_beating(self._mapping.heartbeat):
@@ -144,7 +149,6 @@ class Book:
             return False
         self._scratch_memory = np.empty(max(mapping.images.record_bytes, mapping.statuses.record_bytes), np.uint8)
         self._scratch = address_of(self._scratch_memory)
-        self.size_decimals: int = mapping.size_decimals(number)
         self._whole_book = None
         self._depth = mapping.images.dtype["bid_price"].shape[0]
         self.instrument: int = number

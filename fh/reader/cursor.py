@@ -193,6 +193,8 @@ class Cursor:
             self._notices = self._notices or None
             return batch
         if mapping is not self._mapping:
+            if self._ring.available():  # its last records, which say that its books are stale, came since we looked
+                return self._read(out)
             self._enter(mapping)
             self._ring.rewind(0)
             self._polled[0] = None
@@ -219,7 +221,7 @@ class Cursor:
 
     def _keep_stale(self, batch: np.ndarray) -> None:
         """A writer that is behind publishes without beating. When it beats again, it restates what is live."""
-        if self._mapping.alive or self._mapping.heartbeat[0] == 0:
+        if self._mapping.alive or self._has_stopped():
             self._told = False
         elif self._name == "updates":
             batch["state"] = State.STALE
@@ -227,9 +229,13 @@ class Cursor:
             states = batch["kind"] == Kind.STATE
             batch["code"][states], batch["properties"][states] = State.STALE, reasons.of_absent_writer(self._mapping)
 
+    def _has_stopped(self) -> bool:
+        """Whether its writer stopped cleanly, and so has itself said that its books are stale."""
+        return self._mapping.segment.header["heartbeat"][0] == 0
+
     def _stale_records(self) -> deque[np.ndarray] | None:
-        if self._mapping.segment.header["heartbeat"][0] == 0:
-            return None  # a writer that stops cleanly has said so itself
+        if self._has_stopped():
+            return None
         images = self._mapping.rows(self._mapping.images)
         images["state"] = State.STALE
         images["ts_publish"] = time.time_ns()

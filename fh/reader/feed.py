@@ -1,6 +1,5 @@
 """One feed of a running instance."""
 
-import difflib
 import time
 from contextlib import suppress
 from typing import Literal
@@ -14,10 +13,9 @@ from fh.reader.book import Book
 from fh.reader.chain import Chains
 from fh.reader.clock import ReplayClock
 from fh.reader.cursor import Cursor
+from fh.reader.symbols import nearest_symbol
 from fh.reader.why import Why, explain_feed
 from fh.units import printable
-
-MAX_SUGGESTED_FROM = 50_000
 
 
 class Feed(Attachment):
@@ -35,19 +33,19 @@ class Feed(Attachment):
             with suppress(KeyError):
                 return Book(self, symbol)
             if time.monotonic() >= deadline:
-                near = difflib.get_close_matches(symbol.upper(), self._symbols[:MAX_SUGGESTED_FROM], 1)
-                hint = f"did you mean {near[0]}?" if near else f"it has {len(self._symbols)} symbols so far"
+                near = nearest_symbol(self._mapping, symbol)
+                hint = f"did you mean {near}?" if near else f"it has {len(self._symbols)} symbols so far"
                 raise KeyError(f"{self.name} has no symbol {symbol}: {hint}")
             time.sleep(RETRY_SECONDS)
 
     def books(self) -> np.ndarray:
         """Every book's image. Row n is instrument n's; each row is consistent in itself."""
-        mapping = self._renamed()
+        mapping = self._numbering()
         return mapping.rows(mapping.images)
 
     def instruments(self) -> np.ndarray:
         """Row n describes instrument n."""
-        mapping = self._renamed()
+        mapping = self._numbering()
         return mapping.rows(mapping.instruments)
 
     def symbol(self, instrument: int) -> str:
@@ -59,7 +57,7 @@ class Feed(Attachment):
 
     def chain(self, *roots: str) -> np.ndarray:
         """The listed option series of these roots, with their quotes, by expiry, strike and right."""
-        mapping = self._renamed()
+        mapping = self._numbering()
         if self._chains is None or self._chains.mapping is not mapping:
             self._chains = Chains(mapping)
         return self._chains.read(roots)

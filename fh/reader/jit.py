@@ -65,7 +65,7 @@ def book(book: Book) -> BookHandle:
 
 def events(feed: Feed) -> EventsHandle:
     """For `poll`. It begins now."""
-    mapping = feed._renamed()
+    mapping = feed._numbering()
     ring, memory = RingReader(mapping.segment, "events"), mapping.segment.region("events")
     head, slots = memory[:8].view(np.int64), memory[RING_HEAD_BYTES:].view(ring.dtype)
     return EventsHandle(_signs_of_life(mapping), head, slots, ring.kept, np.array([ring.position], np.int64))

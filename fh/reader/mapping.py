@@ -83,6 +83,12 @@ class Mapping:
         states = self.segment.region("status")[VERSION_BYTES + STATUS_STATE :: self.statuses.stride]
         return states[instruments]
 
+    def column(self, table: str, field: str) -> np.ndarray:
+        """A view that takes no lock, so only for a field of one byte, or one that never changes."""
+        region = self.segment.layout.regions[table]
+        kind, offset = region.dtype.fields[field]
+        return np.ndarray(region.count, kind, self.segment.region(table), VERSION_BYTES + offset, (region.stride,))
+
     def symbol(self, instrument: uint64_t) -> str:
         return printable(self.row(instrument).symbol[:SYMBOL_BYTES].rstrip(b"\0"))
 

@@ -1,5 +1,6 @@
 """Records as the plain data that commands print."""
 
+from collections.abc import Iterator
 from enum import IntEnum, IntFlag
 from functools import cache
 from typing import Any
@@ -10,6 +11,8 @@ from fh import enums
 from fh.enums import Kind, State
 from fh.reader import reasons
 from fh.reader.feed import Feed
+from fh.reader.mapping import Mapping
+from fh.reader.symbols import FormerSymbols
 from fh.records import NO_INSTRUMENT, NO_PRICE, STATUS_PRICES
 from fh.units import printable, to_text
 
@@ -49,26 +52,35 @@ def levels(image: np.void, side: str) -> list[tuple[int, int, int]]:
 
 
 def image_view(feed: Feed, image: np.void) -> dict[str, Any]:
-    symbol, decimals = _identify(feed, image)
+    return _image_view(image, *_identify(feed._naming(), image))
+
+
+def _image_view(image: np.void, symbol: str | None, decimals: int) -> dict[str, Any]:
     view: dict[str, Any] = {"symbol": symbol, "state": enum_name(State, int(image["state"]))}
     for side in ("bid", "ask"):
         view[f"{side}s"] = [[to_text(price), to_text(size, decimals), n] for price, size, n in levels(image, side)]
     return view | {field: int(image[field]) for field in ("seq", "ts_event", "ts_recv")}
 
 
-def book_view(feed: Feed, symbol: str, image: np.void | None = None) -> dict[str, Any]:
+def book_view(feed: Feed, symbol: str) -> dict[str, Any]:
     book = feed.book(symbol)
-    feed._renamed()
-    status = book.status()
-    return rows_view(feed, book.read() if image is None else image, status)
+    return instrument_view(book._mapping, book.instrument)
 
 
-def rows_view(feed: Feed, image: np.void, status: np.void) -> dict[str, Any]:
-    """A `book_view` that needs no index of the feed's symbols."""
-    view = image_view(feed, image)
-    reason, since = reasons.of_book(feed._current(), int(image["instrument"]), int(image["state"]))
+def book_views(feed: Feed) -> Iterator[dict[str, Any]]:
+    """Of every book. If the feed moves to a new segment meanwhile, the rest are of the old one, and stale."""
+    mapping = feed._current()
+    return (instrument_view(mapping, instrument) for instrument in range(mapping.count))
+
+
+def instrument_view(mapping: Mapping, instrument: int) -> dict[str, Any]:
+    """A book's image and status, and why it is not live."""
+    status, image = (mapping.pick(table, np.array([instrument]))[0] for table in (mapping.statuses, mapping.images))
+    decimals = mapping.size_decimals(instrument)
+    view = _image_view(image, mapping.symbol(instrument), decimals)
+    reason, since = reasons.of_book(mapping, instrument, int(image["state"]))
     view |= {"reason": reason.name.lower() if reason else None, "since": since or None}
-    view["volume"] = to_text(int(status["volume"]), _identify(feed, image)[1])
+    view["volume"] = to_text(int(status["volume"]), decimals)
     view |= {field: to_text(int(status[field])) for field in STATUS_PRICES if status[field] != NO_PRICE}
     view["partial"] = bool(status["partial"])
     if status["trading_status"]:
@@ -78,7 +90,7 @@ def rows_view(feed: Feed, image: np.void, status: np.void) -> dict[str, Any]:
 
 def event_view(feed: Feed, event: np.void) -> dict[str, Any]:
     """Fields that are zero or absent are left out."""
-    symbol, decimals = _identify(feed, event)
+    symbol, decimals = _identify(feed._naming(), event)
     fields = dict(zip(event.dtype.names or (), event.item(), strict=True))
     view: dict[str, Any] = {"symbol": symbol}
     for field, value in fields.items():
@@ -101,11 +113,11 @@ def event_view(feed: Feed, event: np.void) -> dict[str, Any]:
     return view
 
 
-def _identify(feed: Feed, record: np.void) -> tuple[str | None, int]:
+def _identify(naming: Mapping | FormerSymbols, record: np.void) -> tuple[str | None, int]:
     instrument = int(record["instrument"])
     if instrument == NO_INSTRUMENT:
         return None, 0
-    return feed.symbol(instrument), feed._naming().size_decimals(instrument)
+    return naming.symbol(instrument), naming.size_decimals(instrument)
 
 
 @cache

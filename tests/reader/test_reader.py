@@ -1,3 +1,4 @@
+import difflib
 import math
 import multiprocessing
 import subprocess
@@ -6,6 +7,7 @@ import threading
 import time
 import tracemalloc
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -242,3 +244,64 @@ def test_our_own_records_fields_are_good_arguments(writer, feed):
     for value in (np.int64(150_000_000), np.uint32(150_000_000), 150_000_000):
         assert (fh.to_float(value, np.uint8(8)), fh.to_decimal(value, np.uint8(8))) == (1.5, Decimal("1.5"))
         assert type(fh.to_float(value)) is np.float64
+
+
+def test_a_cursor_reads_a_segment_to_its_end_before_it_moves_on(writer, feed, monkeypatch):
+    updates, current = feed.updates(), feed._current
+    writer.segment.header["heartbeat"] = 0
+
+    def renew_first():
+        """As if the reader were descheduled just after it found the ring empty."""
+        monkeypatch.undo()
+        writer.publisher.renew()
+        return current()
+
+    monkeypatch.setattr(feed, "_current", renew_first)
+    assert updates.poll()[["instrument", "state"]].tolist() == [(0, State.STALE), (1, State.STALE)]
+
+
+def test_what_a_dead_writer_left_stays_stale_once_the_feed_has_moved_on(name, writer, feed):
+    updates = feed.updates()
+    writer.freeze()
+    updates.poll()
+    writer.bid(7)
+    writer.die()
+    successor = Writer(name, depth=2)
+    wait_until(lambda: feed.state == State.LIVE)
+    assert updates.poll()[["state", "seq"]].tolist() == [(State.STALE, 7)]
+    successor.die()
+
+
+@pytest.mark.parametrize("read", [fh.Feed.books, fh.Feed.instruments])
+def test_an_array_is_named_by_the_segment_that_it_came_from_and_does_not_hold_it(name, writer, read):
+    feed = writer.feed()
+    rows, inode = read(feed), (segments.DIRECTORY / writer.segment.name).stat().st_ino
+    writer.publisher.renew()
+    writer.publisher.symbols.add(b"B", 2)
+    assert [feed.symbol(number) for number in rows["instrument"]] == ["A", "B"]
+    assert fh.to_polars(rows, feed)["symbol"].to_list() == ["A", "B"]
+    assert f" {inode} " not in "".join(
+        line for line in Path("/proc/self/maps").read_text().splitlines() if name in line
+    )
+    assert [feed.symbol(number) for number in read(feed)["instrument"]] == ["B"]
+
+
+def test_a_handle_has_the_unit_of_size_that_its_book_has_now(name, writer, feed):
+    book = feed.book("A")
+    writer.die()
+    heir = Writer(name, symbols=(), events=64, updates=64)
+    heir.publisher.states.set_live(heir.publisher.symbols.add(b"A", 8))
+    heir.bid(7)
+    assert (book.top().live, book.size_decimals) == (True, 8)
+    heir.die()
+
+
+def test_a_suggestion_comes_from_all_the_symbols_and_weighs_few(name, monkeypatch):
+    series = [f"AAPL  270115C{strike:08}" for strike in range(60_000)]
+    writer = Writer(name, [*series, "MSFT  270115P00400000"], instruments=60_001, depth=1, holds="top")
+    weighed, ratio = [], difflib.SequenceMatcher.ratio
+    monkeypatch.setattr(difflib.SequenceMatcher, "ratio", lambda self: weighed.append(1) or ratio(self))
+    with pytest.raises(KeyError, match="did you mean MSFT  270115P00400000"):
+        writer.feed().book("msft270115P00400001")
+    assert len(weighed) < 1000
+    writer.die()
