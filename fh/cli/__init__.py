@@ -119,5 +119,6 @@ def main() -> None:
     try:
         app(prog_name="fh")
     except (Error, SegmentError, OSError) as error:
-        print(f"fh: {printable(str(error))}", file=sys.stderr)
+        cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
+        print(f"fh: {printable(cause)}", file=sys.stderr)
         sys.exit(os.EX_CONFIG if isinstance(error, ConfigError) else 1)

@@ -1,5 +1,6 @@
 """`fh latency`."""
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterable
@@ -29,6 +30,8 @@ from fh.tape.replay.capture import CaptureSource
 from fh.tape.replay.market import Replay
 from fh.tape.replay.sources import open_sources
 from fh.units import to_span
+
+log = logging.getLogger(__name__)
 
 SECONDS = 10
 ORDER = (*STAGES, "reader")
@@ -103,6 +106,9 @@ def _listen(name: str, feeds: list[str] | None, profile: Callable[[], Profile], 
         began = time.monotonic()
         with progress_bar("listening", lambda: (time.monotonic() - began) / seconds) as tick:
             listen(meters.values(), seconds, lambda: signals.stopping, tick)
+        for feed in meters:
+            if why := market[feed].why():
+                log.warning("%s is not live, so its figures may be of part of the run: %s", feed, why)
         return _run_of(meters)
 
 

@@ -9,6 +9,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from fh.reader.report import books_by_state
 from fh.units import EPOCH
 
 STATE_STYLES = {"live": "bold green", "syncing": "bold yellow", "stale": "bold red"}
@@ -86,21 +87,20 @@ def lines_table(report: dict[str, Any], limit: int | None = None) -> Table:
         for n, channel in enumerate(report["channels"])
         for side, line in channel["lines"].items()
     }
-    shown = sorted(lines, key=lambda name: (not lines[name]["silent"], -lines[name]["lost"]))[:limit]
+    faults = {name: "down" if line["down"] else "silent" if line["silent"] else "" for name, line in lines.items()}
+    shown = sorted(lines, key=lambda name: (not faults[name], -lines[name]["lost"]))[:limit]
     rows = table("line", "address", "datagrams", "wins", "lost", "dropped", "lag µs", left=2)
     for name, line in lines.items():
         if name in shown:
             counts = (f"{line[key]:,}" for key in ("datagrams", "wins", "lost", "kernel_drops"))
             lag = f"{line['lag_total_ns'] / line['lag_count'] / 1000:.1f}" if line["lag_count"] else ""
-            rows.add_row(
-                name, line["address"], *counts, "silent" if line["silent"] else lag, style="red" * line["silent"]
-            )
+            rows.add_row(name, line["address"], *counts, faults[name] or lag, style="red" if faults[name] else "")
     return rows
 
 
 def feed_status(name: str, report: dict[str, Any]) -> RenderableType:
     """A `feed_report`, less the counters that are zero."""
-    books = ", ".join(f"{report[f'books_{state}']:,} {state}" for state in STATE_STYLES)
+    books = ", ".join(f"{count:,} {state}" for state, count in books_by_state(report).items())
     counted = {
         key: value
         for key, value in report.items()

@@ -2,7 +2,6 @@
 
 import time
 
-import numpy as np
 from rich.console import Group, RenderableType
 from rich.layout import Layout
 from rich.padding import Padding
@@ -16,8 +15,9 @@ from fh.monitor.activity import Activity
 from fh.monitor.browser import Browser
 from fh.reader.feed import Feed
 from fh.reader.market import Market
-from fh.reader.report import market_report
+from fh.reader.report import books_by_state, market_report
 from fh.reader.trades import aggressors
+from fh.reader.views import instrument_view
 from fh.reader.why import explain_book
 from fh.units import to_text
 
@@ -124,8 +124,9 @@ def _feeds(view: View, most: int, *, is_wide: bool) -> Table:
     for name in names[first:][:most]:
         report, activity = view.reports[name], view.activities[name]
         not_live = sum(report["reasons"].values())
-        live = report["books_live"] if view.market[name]._current().alive else 0
-        gaps, healed = report["gaps"] + report["upstream_gaps"], report["snapshots"] + report["resyncs"]
+        live = books_by_state(report)["live"]
+        gaps = report["gaps"] + report["upstream_gaps"]
+        healed = report["snapshots"] or report["resyncs"]  # a source that counts both would count each book twice
         table.add_row(
             Text(name, "reverse" if name == chosen else ""),
             render.state_text(report["state"], report["reason"] if is_wide or report["closed"] else None),
@@ -148,7 +149,7 @@ def _book(browser: Browser, rows: int, width: int, separator: str) -> tuple[Rend
     """Its heading, and its ladder in that many rows."""
     if not browser.mapping.count:
         return f"{browser.feed.name} has no books so far", ""
-    (book,) = browser.views(np.array([browser.chosen]))
+    book = instrument_view(browser.mapping, browser.chosen)
     ladder = render.levels_table(book, max(rows - 1, 1))
     if sum(2 + max(len(str(cell)) for cell in (each.header, *each.cells)) for each in ladder.columns) - 2 > width:
         ladder = render.levels_table(book, max(rows - 1, 1), with_orders=False)  # rather than lose a digit
@@ -157,8 +158,8 @@ def _book(browser: Browser, rows: int, width: int, separator: str) -> tuple[Rend
 
 def _found(browser: Browser, rows: int) -> RenderableType:
     table = _table("symbol", "state", "bid", "ask", "last", "volume", left=2)
-    page = browser.page(browser.found, rows - 2)
-    for instrument, book in zip(page, browser.views(page), strict=True):
+    for instrument in browser.page(browser.found, rows - 2).tolist():
+        book = instrument_view(browser.mapping, instrument)
         prices = (book[side][0][0] if book[side] else "" for side in ("bids", "asks"))
         label = _symbol(browser, instrument, is_active=not browser.is_among_not_live)
         table.add_row(label, render.state_text(book["state"]), *prices, book.get("last_price", ""), book["volume"])

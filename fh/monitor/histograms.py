@@ -13,8 +13,9 @@ from prometheus_client.utils import floatToGoString
 from fh.errors import Error
 from fh.monitor.hops import SideHops, fresh_rows, hops_between, stage_times
 from fh.monitor.tail import Tail
-from fh.reader.instances import attach_lightly, open_instance
+from fh.reader.instances import attach_lightly
 from fh.reader.market import Market
+from fh.reader.roster import open_instance
 from ringbuf.segment import SegmentError
 
 BOUNDS_NS = np.array([digit * 10**power for power in range(3, 10) for digit in (1, 2, 5)])  # 1 µs to 5 s
@@ -84,7 +85,7 @@ class HopCollector(Collector):
         if self._market is not None:
             self._market.close()
         self._market, self._tails = None, {}
-        with suppress(Error):
+        with suppress(Error, SegmentError):
             self._market = market = attach_lightly(self._name)
             self._tails = {name: (Tail(feed, "events", EVENTS_READ), SideHops(feed)) for name, feed in market.items()}
         for key in [key for key in self._histograms if key[0] not in self._tails]:

@@ -1,5 +1,6 @@
 """An instance's report as Prometheus metrics."""
 
+import logging
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,6 +15,9 @@ from fh.errors import Error
 from fh.process import gauge
 from fh.reader.instances import attach_lightly
 from fh.reader.report import ALARMS, market_report
+from ringbuf.errors import SegmentError
+
+log = logging.getLogger(__name__)
 
 FEED_COUNTERS = {
     "messages": "messages taken from the source",
@@ -45,13 +49,10 @@ class MarketCollector(Collector):
     def __init__(self, name: str, recording: Path | None = None) -> None:
         self._name = name
         self._recording = recording
+        self._complaint = ""
 
     def collect(self) -> Iterator[Metric]:
-        try:
-            with attach_lightly(self._name) as market:
-                feeds = market_report(market)["feeds"]
-        except Error:
-            feeds = {}
+        feeds = self._reports()
         samples: list[Sample] = [("up", "whether the instance is running", {}, bool(feeds))]
         for feed, report in feeds.items():
             own = [*_feed(report), *(_recording(self._recording / feed) if self._recording else ())]
@@ -65,6 +66,19 @@ class MarketCollector(Collector):
             family = families.setdefault(name, kind(f"fh_{name}", text, labels=["name", *labels]))
             family.add_metric([self._name, *labels.values()], float(value))
         return iter(families.values())
+
+    def _reports(self) -> dict[str, Any]:
+        """By feed. If there are none, the log says why, once: `fh_up` cannot tell a stop from a lack of permission."""
+        try:
+            with attach_lightly(self._name) as market:
+                feeds: dict[str, Any] = market_report(market)["feeds"]
+        except (Error, SegmentError) as error:
+            if str(error) != self._complaint:
+                self._complaint = str(error)
+                log.warning("fh_up is 0: %s", error)
+            return {}
+        self._complaint = ""
+        return feeds
 
 
 def _recording(folder: Path) -> Iterator[Sample]:

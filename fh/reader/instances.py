@@ -12,8 +12,6 @@ from fh.reader.roster import Roster, open_instance
 from ringbuf import segment as segments
 from ringbuf.segment import SegmentError, SegmentMissing
 
-__all__ = ["attach", "attach_lightly", "open_instance", "running"]
-
 
 def attach(name: str, timeout: float | None = None) -> Market:
     """Map the instance whose config has this `name`, read-only.

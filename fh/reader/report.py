@@ -11,8 +11,8 @@ from fh import records
 from fh.enums import Reason, State
 from fh.reader import reasons
 from fh.reader.feed import Feed
-from fh.reader.instances import open_instance
 from fh.reader.market import Market
+from fh.reader.roster import open_instance
 from fh.units import printable
 from ringbuf.ring import RingReader
 from ringbuf.segment import SegmentError
@@ -101,6 +101,7 @@ def feed_report(feed: Feed) -> dict[str, Any]:
         "reasons": by_reason,
         **segment.layout.facts,
         "generation": segment.generation,
+        "beating": mapping.alive,
         "heartbeat_age": round((time.monotonic_ns() - heartbeat) / 1e9, 3) if heartbeat else None,
         "problems": problems,
         "events": RingReader(segment, "events").written,
@@ -110,6 +111,12 @@ def feed_report(feed: Feed) -> dict[str, Any]:
         **counters,
         "channels": channels,
     }
+
+
+def books_by_state(report: dict[str, Any]) -> dict[str, int]:
+    """As a reader finds them. The counters are as the writer left them, and it may have died since."""
+    books = {state: report[f"books_{state}"] for state in ("live", "syncing", "stale")}
+    return books if report["beating"] else {"live": 0, "syncing": 0, "stale": sum(books.values())}
 
 
 def alarms(report: dict[str, Any]) -> Iterator[tuple[str, int, str]]:

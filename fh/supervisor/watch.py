@@ -4,7 +4,7 @@ import logging
 from typing import Any
 
 from fh.reader.feed import Feed
-from fh.reader.report import alarms, feed_report
+from fh.reader.report import alarms, books_by_state, feed_report
 from fh.records import CONNECTION_PROBLEM
 
 log = logging.getLogger(__name__)
@@ -37,12 +37,12 @@ class Watch:
         self._problems = report["problems"]
         if (standing := (report["state"], report["reason"])) != self._standing:
             self._standing = standing
-            log.info("%s is %s (%s)", feed.name, report["state"], _explain(report, feed._current().alive))
+            log.info("%s is %s (%s)", feed.name, report["state"], _explain(report))
         return report["state"]
 
 
-def _explain(report: dict[str, Any], is_beating: bool) -> str:
+def _explain(report: dict[str, Any]) -> str:
     """Such as "gap; books: 40 live, 3 gap, 1 refused"."""
-    live = report["books_live"] if is_beating else 0
+    live = books_by_state(report)["live"]
     books = ", ".join([f"{live} live", *(f"{count} {reason}" for reason, count in report["reasons"].items() if count)])
     return f"{report['reason']}; books: {books}" if report["reason"] else f"books: {books}"

@@ -135,9 +135,10 @@ def test_it_keeps_to_its_symbol_when_the_numbers_change(writer):
     view = View(writer.market())
     press(view, "/AAPL\n")
     writer.publisher.renew()
+    assert "has no books so far" in frame(view)
     for symbol in (b"IBM", b"AAPL"):
         writer.publisher.symbols.add(symbol)
-    assert "777" not in frame(view, 200, 50)
+        assert "777" not in frame(view, 200, 50)
     assert (view.browser.chosen, view.browser.found.tolist()) == (1, [1])
 
 
@@ -171,3 +172,9 @@ def test_it_makes_no_object_for_each_series(name):
     tracemalloc.stop()
     assert objects < 25_000
     writer.die()
+
+
+def test_a_book_that_was_asked_for_again_has_healed_once(writer):
+    for counter in ("resyncs", "snapshots"):
+        writer.publisher.count(counter)
+    assert "feed live 6 0 0 0 1\n" in frame(View(writer.market()))

@@ -1,13 +1,16 @@
 import json
+from contextlib import closing
 
 import numpy as np
 import pytest
 
 from fh import Flag, Kind, Statistic
 from fh.citrius.wire import messages as m
+from fh.monitor.hops import hops_between
 from fh.monitor.latency import Latencies
 from fh.monitor.profile import MAX_PERIODS, Hop, Profile, Window
-from tests.support.books import event, private_feed, publish
+from fh.process.instance import InstanceSegment
+from tests.support.books import Writer, event, private_feed, publish
 from tests.support.captures import ethernet, ip_packet, pcap, udp
 from tests.support.citrius import MS, NOON, SECOND, SOURCE, START, A, B, describe, started, trade
 from tests.support.processes import command, json_lines, refusal
@@ -192,3 +195,22 @@ def test_two_runs_are_compared_from_their_files_or_their_reports(tmp_path):
         ((tmp_path / "absent.pcap",), "No such file"),
     ):
         assert words in refusal("latency", *arguments)
+
+
+def test_an_events_hops_do_not_depend_on_the_others_in_its_batch():
+    times = {"exchange": np.array([10, 10]), "vendor_send": np.array([0, 13]), "kernel": np.array([20, 20])}
+    together, apart = Profile("exchange_to_kernel"), Profile("exchange_to_kernel")
+    together.add(times, str)
+    for row in (0, 1):
+        apart.add({stage: column[row : row + 1] for stage, column in times.items()}, str)
+    assert together.report()["hops"] == apart.report()["hops"]
+    assert together.report()["hops"]["exchange_to_kernel"]["count"] == 2
+    assert [(hop, rows.tolist()) for hop, rows, _ in hops_between(times)][1] == ("exchange_to_kernel", [0])
+
+
+def test_it_says_when_a_feed_is_not_live_or_a_file_is_missing(name, resources):
+    resources.enter_context(closing(InstanceSegment(name, ["feed"], 1))).beat()
+    Writer(name).die()
+    result = command("latency", name, "--seconds", 0.1)
+    assert "No events came." in result.stdout and "the feed's process has died" in result.stderr
+    assert refusal("latency", name, "--compare", "none.json") == "fh: none.json: No such file or directory"

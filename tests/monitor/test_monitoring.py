@@ -16,6 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from fh import Kind
 from fh.cli import app
 from fh.monitor.histograms import HopCollector
+from fh.monitor.metrics import MarketCollector
 from fh.process.gauge import Gauge
 from fh.process.instance import InstanceSegment
 from fh.sim.host import free_address
@@ -174,3 +175,22 @@ def test_status_check_fails_while_anything_is_not_live(trading, name):
     result = command("status", name, "--check")
     assert (result.returncode, result.stderr) == (1, "fh: depth is stale\n")
     assert "problem: not connected: book server" in result.stdout
+
+
+def test_the_exporter_says_once_why_it_cannot_read_an_instance(name, caplog):
+    collector = MarketCollector(name)
+    for _ in range(2):
+        assert [(each.name, each.value) for family in collector.collect() for each in family.samples] == [("fh_up", 0)]
+    (line,) = caplog.messages
+    assert line.startswith(f"fh_up is 0: {name} is not running")
+
+
+def test_status_shows_no_live_book_of_a_dead_writer_and_names_a_line_that_is_down(name, resources):
+    resources.enter_context(closing(InstanceSegment(name, ["feed"], 1))).beat()
+    writer = Writer(name)
+    writer.segment.region("counters")["channels"] = 1
+    writer.segment.region("lines")[["address", "down"]][0] = b"127.0.0.1:1", 1
+    assert "books: 2 live, 0 syncing, 0 stale" in command("status", name).stdout
+    writer.die()
+    shown = command("status", name).stdout
+    assert "books: 0 live, 0 syncing, 2 stale" in shown and shown.split()[-1] == "down"

@@ -15,8 +15,8 @@ import pytest
 
 import fh
 from fh.config import loader
-from fh.reader.instances import open_instance
 from fh.reader.report import market_report
+from fh.reader.roster import open_instance
 from fh.sim.check import differences
 from fh.sim.host import Host
 from fh.sim.vendors import build_venues
