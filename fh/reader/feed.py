@@ -33,7 +33,7 @@ class Feed(Attachment):
             with suppress(KeyError):
                 return Book(self, symbol)
             if time.monotonic() >= deadline:
-                near = nearest_symbol(self._mapping, symbol)
+                near = nearest_symbol(self._mapping.column("instruments", "symbol")[: self._mapping.count], symbol)
                 hint = f"did you mean {near}?" if near else f"it has {len(self._symbols)} symbols so far"
                 raise KeyError(f"{self.name} has no symbol {symbol}: {hint}")
             time.sleep(RETRY_SECONDS)

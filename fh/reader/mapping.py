@@ -1,6 +1,7 @@
 """One read-only mapping of a feed's segment, and consistent copies of its rows."""
 
 import time
+from typing import Any
 
 import numpy as np
 from cython import address, bint, cast, pointer
@@ -86,7 +87,8 @@ class Mapping:
     def column(self, table: str, field: str) -> np.ndarray:
         """A view that takes no lock, so only for a field of one byte, or one that never changes."""
         region = self.segment.layout.regions[table]
-        kind, offset = region.dtype.fields[field]
+        fields: Any = region.dtype.fields
+        kind, offset = fields[field]
         return np.ndarray(region.count, kind, self.segment.region(table), VERSION_BYTES + offset, (region.stride,))
 
     def symbol(self, instrument: uint64_t) -> str:

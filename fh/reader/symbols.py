@@ -25,12 +25,13 @@ class FormerSymbols:
         return int(self._rows["size_decimals"][instrument])
 
 
-def nearest_symbol(mapping: Mapping, misspelt: str) -> str | None:
-    """The best match among those that have the most characters in the same places."""
-    letters = mapping.column("instruments", "symbol")[: mapping.count, None].view(np.uint8)
+def nearest_symbol(symbols: np.ndarray, misspelt: str) -> str | None:
+    """The best match in an array of bytes, among those that have the most characters in the same places."""
+    letters = symbols[:, None].view(np.uint8)
     candidates: set[int] = set()
     for spelling in set(spellings(misspelt.upper())):
-        typed = np.frombuffer(spelling.encode(), np.uint8)[: letters.shape[1]]
+        typed = np.frombuffer(spelling.encode(errors="replace"), np.uint8)[: letters.shape[1]]
         in_place = (letters[:, : len(typed)] == typed).sum(axis=1, dtype=np.uint8)
         candidates.update(np.argsort(in_place, kind="stable")[-CANDIDATES:].tolist())
-    return next(iter(difflib.get_close_matches(misspelt.upper(), list(map(mapping.symbol, candidates)), 1)), None)
+    near = difflib.get_close_matches(misspelt.upper(), [printable(symbols[row]) for row in candidates], 1)
+    return near[0] if near else None

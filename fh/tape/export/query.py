@@ -1,11 +1,9 @@
 """What is asked of a recording or a capture."""
 
-import difflib
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +12,7 @@ import numpy as np
 from fh.errors import Error
 from fh.extras import require
 from fh.option_names import spellings
-from fh.reader.feed import MAX_SUGGESTED_FROM
+from fh.reader.symbols import nearest_symbol
 from fh.units import END_OF_TIME
 
 log = logging.getLogger(__name__)
@@ -60,8 +58,8 @@ class Query:
     def _unknown(self, known: set[str]) -> Iterator[str]:
         for symbol in self.symbols or ():
             if known.isdisjoint(spellings(symbol)):
-                near = difflib.get_close_matches(symbol.upper(), list(islice(known, MAX_SUGGESTED_FROM)), 1)
-                yield f"no symbol {symbol} in those times" + (f": did you mean {near[0]}?" if near else "")
+                near = nearest_symbol(np.array([each.encode() for each in known], "S"), symbol)
+                yield f"no symbol {symbol} in those times" + (f": did you mean {near}?" if near else "")
 
     @cached_property
     def _spellings(self) -> Any:
