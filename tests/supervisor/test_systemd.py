@@ -61,7 +61,7 @@ def test_the_notify_protocol(write_config, run, tmp_path, name, abstract):
         assert instance.process.wait(30) == 0
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="needs to change its user")
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can run these")
 def test_the_group_can_read_and_not_write_and_others_are_refused(write_config, run, name):
     run(write_config(served_tables(free_address())), group=64000)
 

@@ -170,7 +170,7 @@ def test_capacities_beyond_the_memory_allowed_are_named(write_config):
     assert "lower the capacities" in refusal("run", config, preexec_fn=limit)
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="needs the privileges")
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can run these")
 def test_real_time_priority_locked_memory_and_busy_polling(write_config, run):
     extra = "realtime_priority = 7\nlock_memory = true\nbusy_poll_us = 50"
     pid = run(write_config(lab([free_address(), free_address()], extra))).pid("lab", "receiver")

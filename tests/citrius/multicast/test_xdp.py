@@ -192,13 +192,13 @@ def test_where_it_cannot_start_it_says_why(network, write_config):
         return result.stderr
 
     assert 'set xdp = "generic"' in refusal(lab().replace("a0", "lo"))
-    require(os.geteuid() == 0, "needs to give up capabilities")
+    require(os.geteuid() == 0, "only root can run these")
     assert "CAP_NET_RAW" in refusal(lab(), "setpriv", "--bounding-set", "-all")
     assert not has_program()
 
 
 def test_the_units_capabilities_are_enough(network, write_config):
-    require(os.geteuid() == 0, "needs to give up capabilities")
+    require(os.geteuid() == 0, "only root can run these")
     named = re.search("AmbientCapabilities=(.*)", (Path(__file__).parents[3] / "systemd/xdp.conf").read_text())[1]
     kept = named.lower().replace("cap_", ",+").replace(" ", "")
     arguments = ["setpriv", "--bounding-set", f"-all{kept},+ipc_lock"]  # the last stands for LimitMEMLOCK
