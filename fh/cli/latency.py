@@ -20,7 +20,7 @@ from fh.cli.names import complete_instance, only_instance
 from fh.errors import Error
 from fh.layout import NAME
 from fh.monitor import comparison
-from fh.monitor.hops import OUR_HOP, STAGES
+from fh.monitor.hops import ORDER, OUR_HOP
 from fh.monitor.latency import Latencies, listen, play
 from fh.monitor.plot import plot_percentiles
 from fh.monitor.profile import Hop, Profile
@@ -34,7 +34,6 @@ from fh.units import to_span
 log = logging.getLogger(__name__)
 
 SECONDS = 10
-ORDER = (*STAGES, "reader")
 HOPS = {f"{start}_to_{end}" for start, end in combinations(ORDER, 2)}
 
 

@@ -15,6 +15,7 @@ STAGES = {
     "kernel": "ts_recv",
     "publish": "ts_publish",
 }
+ORDER = (*STAGES, "reader")
 OUR_HOP = "kernel_to_publish"
 OUR_STATISTICS = (Statistic.NEW_DAY, Statistic.RESET, Statistic.PARTIAL, Statistic.IMBALANCE_LOST)
 SIDE_RECORDS = 1 << 16
@@ -42,6 +43,12 @@ def hops_between(times: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray
                 yield f"{start}_to_{end}", rows, column[rows] - times[start][rows]
                 is_latest[rows] = False
         last_seen[end] = has_time
+
+
+def place_of(hop: str) -> tuple[int, int]:
+    """For sorting: by the stage at which it ends, and the shortest first. The relay's and the lines' come last."""
+    start, _, end = hop.partition("_to_")
+    return (ORDER.index(end), -ORDER.index(start)) if end in ORDER else (len(ORDER), not end)
 
 
 class SideHops:

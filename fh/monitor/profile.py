@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from hdrh.histogram import HdrHistogram
 
-from fh.monitor.hops import OUR_HOP, hops_between
+from fh.monitor.hops import OUR_HOP, hops_between, place_of
 
 MILLISECOND, SECOND = 10**6, 10**9
 PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p999": 99.9, "max": 100}
@@ -122,7 +122,7 @@ class Profile:
 
     def report(self) -> dict[str, Any]:
         return {
-            "hops": {name: hop.summary() for name, hop in sorted(self.hops.items(), key=lambda hop: "line" in hop[0])},
+            "hops": {name: self.hops[name].summary() for name in sorted(self.hops, key=place_of)},
             "worst": [
                 {"hop": hop, **moment._asdict()}
                 for hop, moments in self._worst.items()
