@@ -103,7 +103,7 @@ class Ticker(Subscriber):
         self.report("overdue", None)
         super().on_disconnect(error)
 
-    def on_stranger(self, symbol: str, exchange: str) -> None:
+    def on_unknown_contract(self, symbol: str, exchange: str) -> None:
         """A push names a contract that has no book. It gets one if an underlying may have brought it."""
         is_revealed = self.established and self._selection.reveal(symbol, exchange)
         if not is_revealed and f"{symbol}@{exchange}" not in self.cancelling:
@@ -132,7 +132,7 @@ class Ticker(Subscriber):
     def _on_statistic(self, message: Message) -> None:
         name = f"{message.symbol}@{message.exchange}"
         if name not in self._subscribed:
-            self.on_stranger(message.symbol, message.exchange)
+            self.on_unknown_contract(message.symbol, message.exchange)
         if (book := self._subscribed.get(name)) and book.statistics:
             statistics.HANDLERS[type(message)](book.statistics, message)
             self.publisher.flush()

@@ -200,3 +200,24 @@ def test_an_aggregated_image_is_news_and_so_can_be_late(rig):
         rig.push(frame(Book.SNAPSHOT_IMAGE, {-2: 1}, ssboe=int(rig.now - age)))
         rig.wait(0.5)
     assert rig.book()["reason"] == "delayed"
+
+
+def test_an_image_whose_bits_name_neither_side_is_not_a_book(waiting):
+    rig = waiting()
+    rig.push(Book(**CONTRACT, update_type=Book.SNAPSHOT_IMAGE, presence_bits=4))
+    rig.wait(1.5)
+    assert rig.book()["state"] == "syncing"
+
+
+def test_a_stored_quote_with_sizes_and_no_bits_is_not_an_empty_book(waiting):
+    rig = waiting(book="top")
+    rig.push(pb.BestBidOffer(**CONTRACT, is_snapshot=True, ask_price=7, ask_size_64=1))
+    assert (rig.book()["state"], rig.book()["reason"]) == ("stale", "malformed")
+
+
+def test_only_so_many_prices_that_do_not_fit_are_kept(levels):
+    levels.push(frame(Book.SOLO, {1e10 + n: 1 for n in range(1000)}))
+    assert levels.report["resyncs"] == 0
+    levels.push(frame(Book.SOLO, {2e10: 1}))
+    assert levels.problem() == f"{ES}: over 1000 prices do not fit"
+    levels.assert_right()

@@ -17,6 +17,16 @@ from tools.fuzz.pushes import check_against_protobuf, some_push
 GROUP = b"\x0b\x08\x01\x0c"  # field 1, holding a number
 
 
+def as_fixed_32(number):
+    """A field of a wire type that no template has. Like all of Rithmic's, its tag takes three bytes."""
+    tag = number << 3 | 5
+    return bytes([tag & 0x7F | 0x80, tag >> 7 & 0x7F | 0x80, tag >> 14, 1, 0, 0, 0])
+
+
+def quote(**fields):
+    return pb.BestBidOffer(**CONTRACT, presence_bits=1, bid_price=7, **fields)
+
+
 def test_every_valid_message_is_read_as_protobuf_reads_it():
     rng, push = random.Random(0), Push()
     assert all(check_against_protobuf(push, some_push(rng)) for _ in range(1000))
@@ -48,6 +58,13 @@ def test_a_message_that_only_protobuf_can_read_is_not_lost(rig):
     assert (brief(rig.events(), "kind", "price"), rig.report["unknown_fields"]) == ([("trade", "5")], 1)
 
 
+def test_a_message_that_only_protobuf_can_read_may_not_lose_a_field_either(rig):
+    rig = rig(book="top").live()
+    rig.peer.socket.send(encode(quote(), prefixed=False) + GROUP + as_fixed_32(pb.BestBidOffer.BID_SIZE_FIELD_NUMBER))
+    assert "a message has a field that cannot be read" in rig.problem()
+    assert rig.book()["reason"] == "malformed"
+
+
 def test_a_name_must_match_exactly(rig):
     rig = rig().live()
     names = (("ESH7", "CME\0"), ("ESH", "7@CME"), ("ESH7@CME", ""), ("E" * 100, "CME"), ("", ""))
@@ -74,3 +91,39 @@ def test_a_read_makes_the_same_calls_in_python_however_many_pushes_it_has(rig, b
     calls_for(50)  # the first batch of levels sets a deadline
     assert calls_for(5) == calls_for(300)
     assert differences(rig.feed, {ES: contract.expected(book)}) == []
+
+
+@pytest.mark.parametrize(
+    ("book", "message", "field"),
+    [
+        ("top", quote(), "bid_size"),
+        ("top", pb.BestBidOffer(**CONTRACT), "clear_bits"),
+        ("levels", pb.OrderBook(**CONTRACT, update_type=pb.OrderBook.SOLO, bid_price=[7], bid_size=[0]), "bid_size_64"),
+        ("orders", pb.DepthByOrder(**CONTRACT), "sequence_number"),
+    ],
+)
+def test_a_book_leaves_live_if_a_field_that_it_needs_has_another_wire_type(rig, book, message, field):
+    rig = rig(book=book).live()
+    rig.events()
+    rig.peer.socket.send(encode(message, prefixed=False) + as_fixed_32(message.DESCRIPTOR.fields_by_name[field].number))
+    rig.settle()
+    assert brief(rig.events()[:1], "kind", "code") == [("state", "stale")]
+    assert (rig.report["malformed"], rig.report["connections"]) == (1, 1)
+    rig.assert_right()
+
+
+def test_a_field_that_no_book_needs_may_have_any_wire_type(rig):
+    rig = rig(book="top").live()
+    strange = as_fixed_32(pb.BestBidOffer.BID_TIME_FIELD_NUMBER) + as_fixed_32(199_999)
+    rig.peer.socket.send(encode(quote(bid_size=2), prefixed=False) + strange)
+    rig.settle()
+    assert (rig.book()["state"], rig.book()["bids"], rig.report["unknown_fields"]) == ("live", [["7", "2", 0]], 2)
+
+
+@pytest.mark.parametrize("part", [{"symbol": "ESH7"}, {"exchange": "CME"}, {"symbol": "", "exchange": "CME"}])
+def test_an_update_that_names_no_contract_could_be_for_any_book(rig, part):
+    rig = rig(book="top").live()
+    rig.peer.send(pb.BestBidOffer(**part, clear_bits=3))
+    assert "an update names no contract" in rig.problem()
+    assert (rig.book()["reason"], rig.report["malformed"]) == ("malformed", 1)
+    rig.assert_right()

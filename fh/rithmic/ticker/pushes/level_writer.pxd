@@ -13,6 +13,7 @@ cdef enum:
 
 cdef enum:
     MAX_BATCH_FRAMES = 10_000
+    MAX_UNFIT_LEVELS = 1000
 
 @cython.final
 cdef class LevelWriter(BookWriter):
@@ -31,3 +32,6 @@ cdef class LevelWriter(BookWriter):
     cdef bint _apply_frame(self, Push push) except -1
     cdef bint _apply_side(self, Push push, uint8_t side, TextTable prices) except -1
     cdef bint _remove_others(self, Push image, uint8_t side, TextTable prices) except -1
+    cdef bint _show_unfit(self) except -1
+
+cdef uint8_t _sides_of(Push push) noexcept nogil

@@ -13,6 +13,7 @@ from cython.cimports.fh.rithmic.ticker.pushes.level_writer import (
     CLEAR_ORDER_BOOK,
     END,
     MAX_BATCH_FRAMES,
+    MAX_UNFIT_LEVELS,
     MIDDLE,
     NO_BOOK,
     SNAPSHOT_IMAGE,
@@ -62,10 +63,10 @@ class LevelWriter(BookWriter):
         elif self._end_batch(push):
             if self.state == r.STATE_LIVE:
                 is_news = update != SNAPSHOT_IMAGE or self.images_are_news
-            elif update == SNAPSHOT_IMAGE:
-                self.book.learn(number_of(push, p.PRESENCE_BITS) & r.SIDE_BOTH or r.SIDE_BOTH, is_stored=True)
-            else:
+            elif update != SNAPSHOT_IMAGE:
                 self.book.on_early_change()
+            elif _sides_of(push):
+                self.book.learn(_sides_of(push), is_stored=True)
         self.publisher.flush()
         return is_news
 
@@ -89,14 +90,12 @@ class LevelWriter(BookWriter):
         self.batch.clear()
         if not (is_sound and self._apply_frame(last)):
             return False
-        if had_unfit or self.unfit:
-            self._show_unfit()
-        return True
+        return self._show_unfit() if had_unfit or self.unfit else True
 
     def _apply_frame(self, push: Push) -> bint:
         is_stored: bint = number_of(push, p.UPDATE_TYPE) == SNAPSHOT_IMAGE or self.state == r.STATE_SYNCING
         self.about(p.vendor_time(push), 0, is_stored * r.FLAG_SNAPSHOT, 0)
-        sides: uint64_t = number_of(push, p.PRESENCE_BITS) or r.SIDE_BOTH  # a side's number is also its bit
+        sides: uint8_t = _sides_of(push)
         if sides & r.SIDE_BID and not self._apply_side(push, r.SIDE_BID, self.bids):
             return False
         return not sides & r.SIDE_ASK or self._apply_side(push, r.SIDE_ASK, self.asks)
@@ -147,7 +146,16 @@ class LevelWriter(BookWriter):
                 prices.remove(level)
         return True
 
-    def _show_unfit(self) -> None:
+    def _show_unfit(self) -> bint:
         """An ask that is too high lies behind all the others. Any other such price may be anywhere."""
+        if len(self.unfit) > MAX_UNFIT_LEVELS:
+            self.book.fail(r.REASON_PRICE_OUT_OF_RANGE, f"over {MAX_UNFIT_LEVELS} prices do not fit")
+            return False
         is_far = [side == r.SIDE_ASK and float(price) > 0 for side, price in self.unfit]
         self.publisher.states.set_unfit_levels(self.instrument, not all(is_far), any(is_far))
+        return True
+
+
+def _sides_of(push: Push) -> uint8_t:
+    """Those that it speaks of. A side's number is also its presence bit."""
+    return (number_of(push, p.PRESENCE_BITS) or r.SIDE_BOTH) & r.SIDE_BOTH

@@ -58,6 +58,7 @@ cdef class Push:
     cdef Text payload
     cdef readonly uint32_t template_id
     cdef readonly int64_t unknown_fields
+    cdef bint has_lost_a_field  # one that we keep came with another wire type, and so reads as if it were absent
     cdef int64_t ts_recv
 
     cdef bint parse(self, Bytes payload, int64_t length) except -1

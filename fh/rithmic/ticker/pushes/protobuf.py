@@ -82,7 +82,7 @@ class Push:
         if self.payload.length > KEPT_FOR_BYTES:
             self._release()
         memset(self.counts, 0, sizeof(self.counts))
-        self.template_id, self.unknown_fields = template_id, 0
+        self.template_id, self.unknown_fields, self.has_lost_a_field = template_id, 0, False
         self.payload.start, self.payload.length = payload, length
         at: Bytes = payload
         while at != payload + length:
@@ -96,6 +96,7 @@ class Push:
                 )
             elif not (rule.is_repeated and tag & 7 == p.DELIMITED):
                 self.unknown_fields += 1
+                self.has_lost_a_field |= rule.field != p.UNUSED
             elif not self._unpack(rule, at - value, at):
                 return False
         return True

@@ -24,5 +24,6 @@ cdef class PushRouter(Inbox):
     cdef bint has_news
 
     cdef int _route(self) except -1
+    cdef int _report_unknown_contract(self) except -1
     cdef BookWriter _find(self)
     cdef int _write(self, Writer writer) except -1

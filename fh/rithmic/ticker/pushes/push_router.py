@@ -13,6 +13,7 @@ from cython.cimports.fh.rithmic.ticker.pushes.writer import BookWriter, Writer
 from cython.cimports.libc.stdint import int64_t
 from cython.cimports.libc.string import memcpy
 from cython.cimports.ringbuf.native import Bytes, big32
+from google.protobuf.unknown_fields import UnknownFieldSet
 
 from fh.rithmic.connection.framing import Malformed
 from fh.rithmic.connection.schema import Message, pb
@@ -57,6 +58,8 @@ class PushRouter(Inbox):
 
     def on_unusual(self, message: Message) -> None:
         """A hot message that only the library could read. It is taken as the library writes it."""
+        if any(field.field_number in message.DESCRIPTOR.fields_by_number for field in UnknownFieldSet(message)):
+            raise Malformed("a message has a field that cannot be read")
         message.DiscardUnknownFields()
         payload: bytes = message.SerializePartialToString()
         if not self.take(payload, len(payload)):
@@ -76,10 +79,7 @@ class PushRouter(Inbox):
     def _route(self) -> int:
         writer = self._find()
         if writer is None:
-            symbol, exchange = p.text_at(self.push, p.SYMBOL, 0), p.text_at(self.push, p.EXCHANGE, 0)
-            self.plant.on_stranger(
-                p.bytes_of(symbol).decode(errors="replace"), p.bytes_of(exchange).decode(errors="replace")
-            )
+            self._report_unknown_contract()
             writer = self._find()
         if writer is None:
             return 0
@@ -87,10 +87,21 @@ class PushRouter(Inbox):
             return 0 if writer.trades is None else self._write(writer.trades)
         if writer.name in self.cancelling:
             return 0
+        if self.push.has_lost_a_field:
+            writer.book.fail_malformed("a field of an update has the wrong wire type")
+            return 0
         if not writer.is_in_read:
             writer.is_in_read = True
             self.in_read.append(writer)
         return self._write(writer)
+
+    def _report_unknown_contract(self) -> int:
+        symbol = p.bytes_of(p.text_at(self.push, p.SYMBOL, 0)).decode(errors="replace")
+        exchange = p.bytes_of(p.text_at(self.push, p.EXCHANGE, 0)).decode(errors="replace")
+        if self.push.template_id == self.book_template and not (symbol and exchange):
+            raise Malformed("an update names no contract")
+        self.plant.on_unknown_contract(symbol, exchange)
+        return 0
 
     def _find(self) -> BookWriter | None:
         symbol, exchange = p.text_at(self.push, p.SYMBOL, 0), p.text_at(self.push, p.EXCHANGE, 0)

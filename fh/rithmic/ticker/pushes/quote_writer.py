@@ -20,6 +20,9 @@ class QuoteWriter(BookWriter):
         groups = groups_of(number_of(push, p.PRESENCE_BITS), number_of(push, p.CLEAR_BITS))
         named: uint64_t = groups.named
         given: uint64_t = groups.given
+        if not named and (_size_of(push, r.SIDE_BID) or _size_of(push, r.SIDE_ASK)):
+            self.book.fail_malformed("a quote has a size and no presence bits")
+            return False
         is_stored: bint = number_of(push, p.IS_SNAPSHOT)
         self.about(p.vendor_time(push), 0, is_stored * r.FLAG_SNAPSHOT, 0)
         side: uint8_t
@@ -38,7 +41,7 @@ class QuoteWriter(BookWriter):
         return not is_stored
 
     def _set(self, push: Push, side: uint8_t) -> bint:
-        size: int64_t = number_of(push, size_field(push, on_side(p.BID_SIZE, side)))
+        size: int64_t = _size_of(push, side)
         if size and not count_of(push, on_side(p.BID_PRICE, side)):
             self.book.fail_malformed("a quote has a size and no price")
             return False
@@ -47,3 +50,7 @@ class QuoteWriter(BookWriter):
         self.draft(address(event), r.KIND_BEST, side, price, size)
         event.other_size = number_of(push, size_field(push, on_side(p.BID_IMPLICIT_SIZE, side)))
         return self.apply(address(event), number_of(push, on_side(p.BID_ORDERS, side)))
+
+
+def _size_of(push: Push, side: uint8_t) -> int64_t:
+    return number_of(push, size_field(push, on_side(p.BID_SIZE, side)))
