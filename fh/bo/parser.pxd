@@ -8,6 +8,7 @@ from ringbuf.native cimport Bytes
 cdef enum:
     HEADER = 4
     MAX_MESSAGE = 4096
+    LOGON_BYTES = 143
     LEVEL_BYTES = 94
     TRADE_BYTES = 54
     SYMBOL_ENUMS = 65536

@@ -14,6 +14,7 @@ from cython.cimports.fh.bo.parser import (
     HEADER,
     IGNORED,
     LEVEL_BYTES,
+    LOGON_BYTES,
     MAX_MESSAGE,
     PRICE_SCALE,
     SIZE_SCALE,
@@ -99,7 +100,7 @@ class Parser:
             length: int64_t = self._short(message + 2)
             if not HEADER <= length <= MAX_MESSAGE:
                 self.counters.malformed += 1
-                if message[0] == ord("H") and length == 143 << 8 and self.seq == 0:
+                if message[0] == ord("H") and length == LOGON_BYTES << 8 and self.seq == 0:
                     fix = f'set byte_order = "{"little" if self.big else "big"}"'
                     text = f"a logon reply of length {length} is in the other order: {fix}"
                     raise SessionError(text, Retry.CREDENTIALS, Reason.WRONG_FORMAT)

@@ -9,7 +9,7 @@ from cython import NULL, address, bint, cast, declare, double, pointer
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book import books as outcomes
 from cython.cimports.fh.book.books import APPLIED, Books, Outcome, has_changed
-from cython.cimports.fh.book.fixed_point import UNFIT, to_units
+from cython.cimports.fh.book.fixed_point import fixed_price, sizes_fit
 from cython.cimports.fh.book.heartbeat import Heartbeat
 from cython.cimports.fh.book.outbox import Outbox
 from cython.cimports.fh.book.publisher import FEW_BOOKS, RESTATED_PER_BEAT
@@ -18,8 +18,7 @@ from cython.cimports.fh.book.status import changes_status, describe_status, upda
 from cython.cimports.fh.book.symbols import SymbolTable
 from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
 from cython.cimports.fh.native_records import Event, ImageHead, Status
-from cython.cimports.libc.math import fabs
-from cython.cimports.libc.stdint import UINT32_MAX, int64_t, uint8_t, uint32_t, uint64_t
+from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.libc.string import memcpy
 from cython.cimports.ringbuf.native import Bytes, prefetch, store_release
 from cython.cimports.ringbuf.ring import RingWriter, slot_at
@@ -262,9 +261,9 @@ class Publisher:
 
     def price(self, value: double) -> int:
         """In fixed point. One that does not fit, or is not a number, is counted and becomes NO_PRICE."""
-        units = to_units(fabs(value), 1_000_000_000)
-        self.counters.out_of_range += units == UNFIT
-        return NO_PRICE if units == UNFIT else -units if value < 0 else units
+        price: int64_t = fixed_price(value)
+        self.counters.out_of_range += price == NO_PRICE
+        return price
 
     def write(
         self,
@@ -290,7 +289,7 @@ class Publisher:
             event.other_size = other_size
         except OverflowError:
             event.size = -1
-        if event.size < 0 or event.other_size < 0 or not 0 <= orders <= cast(int64_t, UINT32_MAX):
+        if not sizes_fit(address(event), orders):
             self.counters.out_of_range += 1
             if kind <= r.KIND_CLEAR:
                 self.states.set_stale(event.instrument, r.REASON_MALFORMED)

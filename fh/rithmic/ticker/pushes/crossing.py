@@ -2,13 +2,13 @@
 
 from cython import NULL, address, bint, declare, pointer
 from cython.cimports.fh import native_records as r
+from cython.cimports.fh.book.fixed_point import fixed_price
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.rithmic.ticker.pushes import protobuf as p
 from cython.cimports.fh.rithmic.ticker.pushes.crossing import DELETE, Touch, is_crossed
 from cython.cimports.fh.rithmic.ticker.pushes.held import HeldPushes
 from cython.cimports.fh.rithmic.ticker.pushes.text_table import Row, TextTable, key_of
-from cython.cimports.fh.rithmic.ticker.pushes.writer import fixed_price
 from cython.cimports.libc.stdint import uint32_t
 
 

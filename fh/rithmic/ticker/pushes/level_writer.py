@@ -4,6 +4,7 @@ from typing import Any
 
 from cython import NULL, address, bint, declare, double, sizeof
 from cython.cimports.fh import native_records as r
+from cython.cimports.fh.book.fixed_point import fixed_price
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import Event
 from cython.cimports.fh.rithmic.ticker.pushes import protobuf as p
@@ -20,7 +21,7 @@ from cython.cimports.fh.rithmic.ticker.pushes.level_writer import (
 )
 from cython.cimports.fh.rithmic.ticker.pushes.protobuf import Push, count_of, number_at, number_of, on_side, size_field
 from cython.cimports.fh.rithmic.ticker.pushes.text_table import TextTable, text_of
-from cython.cimports.fh.rithmic.ticker.pushes.writer import BookWriter, fixed_price
+from cython.cimports.fh.rithmic.ticker.pushes.writer import BookWriter
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint64_t
 
 

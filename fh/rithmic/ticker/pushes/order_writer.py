@@ -11,6 +11,7 @@ from typing import Any
 
 from cython import NULL, address, bint, cast, declare, double, pointer
 from cython.cimports.fh import native_records as r
+from cython.cimports.fh.book.fixed_point import fixed_price
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import Event
 from cython.cimports.fh.rithmic.ticker.pushes import protobuf as p
@@ -19,7 +20,7 @@ from cython.cimports.fh.rithmic.ticker.pushes.held import HeldPushes
 from cython.cimports.fh.rithmic.ticker.pushes.order_writer import MAX_HELD_UPDATES, MAX_WAITING_UPDATES
 from cython.cimports.fh.rithmic.ticker.pushes.protobuf import Push, Text, count_of, number_at, number_of
 from cython.cimports.fh.rithmic.ticker.pushes.text_table import Row, TextTable, key_of, text_of
-from cython.cimports.fh.rithmic.ticker.pushes.writer import BookWriter, fixed_price, plain_number
+from cython.cimports.fh.rithmic.ticker.pushes.writer import BookWriter, plain_number
 from cython.cimports.libc.stdint import INT64_MAX, int64_t, uint8_t, uint64_t
 from cython.cimports.ringbuf.native import Bytes
 

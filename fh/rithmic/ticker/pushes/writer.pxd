@@ -1,9 +1,6 @@
-from libc.math cimport fabs
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
 
-from fh.book.fixed_point cimport UNFIT, to_units
 from fh.book.publisher cimport Publisher
-from fh.constants cimport NO_PRICE
 from fh.native_records cimport Counters, Event
 from fh.rithmic.ticker.pushes.protobuf cimport Push, Text
 
@@ -29,10 +26,6 @@ cdef class BookWriter(Writer):
 
     cdef bint apply(self, Event* event, int64_t orders) except -1
     cdef int on_end_of_read(self) except -1
-
-cdef inline int64_t fixed_price(double value) noexcept nogil:
-    cdef int64_t units = to_units(fabs(value), 1_000_000_000)
-    return NO_PRICE if units == UNFIT else -units if value < 0 else units
 
 # 0 unless the id is the one way to write a number below 2**63, so that "7" and "007" stay different orders.
 cdef inline uint64_t plain_number(Text order_id) noexcept nogil:

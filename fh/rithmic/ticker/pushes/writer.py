@@ -4,11 +4,11 @@ from typing import Any
 
 from cython import address, bint, declare, double, pointer
 from cython.cimports.fh import native_records as r
+from cython.cimports.fh.book.fixed_point import fixed_price, sizes_fit
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.constants import NO_PRICE
 from cython.cimports.fh.native_records import Event
 from cython.cimports.fh.rithmic.ticker.pushes.protobuf import Push
-from cython.cimports.fh.rithmic.ticker.pushes.writer import fixed_price
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
 
 
@@ -43,7 +43,7 @@ class Writer:
 
     def publish(self, event: pointer[Event], orders: int64_t) -> uint8_t:
         """Returns the Reason why it did not fit, if any. A size of 2**63 or more has become negative by now."""
-        if event.size < 0 or event.other_size < 0 or orders < 0:
+        if not sizes_fit(event, orders):
             self.counters.out_of_range += 1
             return r.REASON_MALFORMED
         event.orders = orders
