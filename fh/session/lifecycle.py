@@ -29,6 +29,8 @@ class Lifecycle:
 
     def next_endpoint(self, now: float) -> Endpoint | None:
         """Where to dial, if it is time to."""
+        if not self.session.may_dial():
+            return None
         endpoints = self.session.endpoints
         for index, endpoint in enumerate(endpoints):
             if now >= self._policy.ready_at(str(endpoint.address)):

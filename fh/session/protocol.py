@@ -37,6 +37,10 @@ class Session:
         self.timeout = timeout  # to connect, and then to become `established`
         self.established = False  # set it once logged in
 
+    def may_dial(self) -> bool:
+        """False while it waits for another session's login."""
+        return True
+
     def idle_limit(self) -> float | None:
         """How long the server may be silent, as things stand."""
         return None

@@ -80,11 +80,12 @@ class PnlPlant(AccountPlant[Positions]):
     def __init__(self, settings: RithmicFeed, desk: Desk) -> None:
         super().__init__(settings, pb.RequestLogin.PNL_PLANT, desk, lambda account: Positions(account, desk))
         self.handlers |= dict.fromkeys((pb.InstrumentPnLPositionUpdate, pb.AccountPnLPositionUpdate), self._on_update)
+        self.credentials_work = True  # by the time that it dials
         self._listed: set[str] = set()
         self._traded: dict[tuple[str, str], tuple[float, object]] = {}  # when each position's sizes were last pushed
 
-    def can_begin(self) -> bool:
-        """Only the order plant can say whose an account is."""
+    def may_dial(self) -> bool:
+        """Only the order plant can say whose an account is. By then it has also proved the password."""
         return bool(self.desk.directory)
 
     def errand(self) -> Asking[None] | None:

@@ -77,9 +77,6 @@ class AccountPlant(Plant, Generic[H]):
         """Anything else to ask, between rounds."""
         return None
 
-    def can_begin(self) -> bool:
-        return True
-
     # For a round
 
     def ask_each(self, kind: Message, *, needed: bool = True, **more: object) -> Asking[dict[str, Answer]]:
@@ -208,7 +205,7 @@ class AccountPlant(Plant, Generic[H]):
         if self._delay.has_fallen_behind(int(self.now * 1e9)):
             if self.served or self.members:
                 self.doubt(EVERY_ACCOUNT, Reason.DELAYED, f"the {self.NAME} plant's pushes are later than max_delay")
-        elif self._job is None and self.can_begin():
+        elif self._job is None:
             if self._retries.take_due(self.now) or self.now >= self._audit_at:
                 self._job = self._audit()
             else:

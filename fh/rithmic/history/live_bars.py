@@ -21,6 +21,7 @@ Series = tuple[str, BarSize]
 class LiveBars(Plant):
     def __init__(self, ticker: Subscriber) -> None:
         super().__init__(ticker.settings, pb.RequestLogin.HISTORY_PLANT)
+        self.credentials_work = True  # by the time that it dials
         self._ticker = ticker
         self._sizes = self.settings.bar_sizes
         self._subscribed: dict[Series, str] = {}  # each one's last request
@@ -35,6 +36,10 @@ class LiveBars(Plant):
     def count(self, counter: str, more: int = 1) -> None:
         self._ticker.count(counter, more)
 
+    def may_dial(self) -> bool:
+        """Not before the ticker plant has proved the password: every refusal of a wrong one may count to a lockout."""
+        return self._ticker.credentials_work
+
     def on_login(self) -> None:
         super().on_login()
         self._ticker.report("bars", None)
@@ -42,7 +47,6 @@ class LiveBars(Plant):
         self._interrupted &= self._changed.keys()
 
     def on_data(self, data: bytes, ts_recv: int, now: float) -> None:
-        self.credentials_work |= self._ticker.credentials_work
         self._ticker.publisher.begin(ts_recv)
         try:
             super().on_data(data, ts_recv, now)

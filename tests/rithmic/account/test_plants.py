@@ -3,12 +3,14 @@
 import copy
 import logging
 
+import msgspec
 import pytest
 
 import fh
+from fh.config.settings import Secret
 from fh.rithmic.account import fields, order_plant
 from fh.rithmic.account.orders import final_state
-from fh.rithmic.connection.framing import encode
+from fh.rithmic.connection.framing import decode, encode
 from fh.rithmic.connection.schema import pb
 from fh.sim.market import Action
 from fh.sim.rithmic.broker.broker import EXCHANGE, RITHMIC, Manners
@@ -300,3 +302,13 @@ def test_the_log_has_no_account_and_no_secret(caplog):
     assert "accounts[0] is stale (resubscribing)" in caplog.text
     assert "*** with *** may not use ***" in caplog.text
     assert "ACCT" not in caplog.text
+
+
+def test_a_wrong_password_is_not_tried_on_the_pnl_plant_too():
+    rig = Rig()
+    rig.settings = msgspec.structs.replace(rig.settings, password=Secret("wrong"))
+    rig.start()
+    for _ in range(100):
+        rig.step(0.5)
+    assert [login.infra_type for login in map(decode, rig.gateway.requests)] == [pb.RequestLogin.ORDER_PLANT]
+    assert rig.account.reason == fh.Reason.LOGIN_REFUSED

@@ -1,3 +1,4 @@
+from fh.config.settings import Secret
 from fh.enums import Kind
 from fh.rithmic.connection.schema import pb
 from fh.sim.rithmic.history import HistoryPlant
@@ -79,3 +80,10 @@ def test_a_bar_that_cannot_be_read_costs_only_itself(rig):
     history(rig, 1).send(pb.TickBar(**FIGURES, type=1, type_specifier="9000"))
     assert brief(rig.until(lambda: rig.events(Kind.GAP, *BAR_KINDS)), "code") == [("bars",)]
     assert (rig.report["malformed"], rig.report["problems"], rig.gateway.logins) == (1, [], 2)
+
+
+def test_a_wrong_password_is_not_tried_on_the_history_plant_too(rig):
+    rig = rig(bars=["1d"], client=lambda _: {"password": Secret("wrong")})
+    assert "the login was refused" in rig.problem()
+    rig.wait(50)
+    assert [login.infra_type for login in rig.requests(pb.RequestLogin)] == [pb.RequestLogin.TICKER_PLANT]
