@@ -12,7 +12,7 @@ from collections.abc import Callable
 from importlib.metadata import version
 
 from fh.book.publisher import Publisher
-from fh.enums import Reason, Statistic
+from fh.enums import Reason
 from fh.lightspeed.clock import to_stamp
 from fh.lightspeed.parser import Parser
 from fh.lightspeed.settings import ECNS, LightspeedFeed, split_symbol
@@ -32,9 +32,6 @@ class LightspeedSession(ReconnectingSession):
     def __init__(
         self, settings: LightspeedFeed, publisher: Publisher, wall_clock: Callable[[], float] = time.time
     ) -> None:
-        # The symbols that have had a subscription, ours or an earlier writer's. What traded since is not sent again.
-        known = int(publisher.segment.region("counters")["instruments"][0])
-        self._served = {publisher.symbols.symbol(instrument).decode("latin-1") for instrument in range(known)}
         super().__init__(publisher, settings, [Endpoint(settings.address)], settings.timeout, settings.idle_timeout)
         self._settings = settings
         self._wall_clock = wall_clock
@@ -48,9 +45,6 @@ class LightspeedSession(ReconnectingSession):
         self._last_error = ""
         self._has_answers = False
         self._is_guessing = False  # errors and subscriptions have not matched one for one
-
-    def begin_day(self) -> None:
-        self._served.clear()
 
     # The connection
 
@@ -154,9 +148,7 @@ class LightspeedSession(ReconnectingSession):
     def on_answer(self, instrument: int) -> None:
         symbol = self.symbol_of(instrument)
         self._has_answers = True
-        if symbol in self._served:
-            self.publisher.restate(instrument, Statistic.PARTIAL)
-        self._served.add(symbol)
+        self.note_subscribed(symbol, instrument)
         was_turned_down = self._turned_down.pop(symbol, None) is not None
         if symbol in self._subscribed:
             if was_turned_down or symbol in self._retried:

@@ -8,20 +8,18 @@ from collections.abc import Iterable
 from fh.book.delay import DelayMonitor
 from fh.book.publisher import Publisher
 from fh.config.settings import FeedSettings
-from fh.enums import Reason
+from fh.enums import Reason, Statistic
 from fh.errors import Error
 from fh.records import CONNECTION_PROBLEM, NO_INSTRUMENT, NOTICE
 from fh.session.protocol import Endpoint, Session, SessionError
-from fh.session.retry.backoff import RetryQueue, Schedule
+from fh.session.retry.backoff import CALM_SECONDS, REFUSAL_RETRIES, RetryQueue
 from fh.session.retry.logins import Retry
 from fh.units import printable
 from ringbuf.segment import SegmentError
 
 log = logging.getLogger(__name__)
 
-SYMBOL_RETRIES = Schedule(1, 60)
 FEED_SUBJECTS = ("connection", "max_instruments")
-CALM_SECONDS = 60.0  # a symbol that goes this long without a refusal starts from the shortest wait again
 
 
 class FeedSession(Session):
@@ -41,9 +39,11 @@ class FeedSession(Session):
         self.now = 0.0
         self.books: dict[str, int] = {}  # the config's symbols, and their instruments
         self.delay = DelayMonitor(settings.max_delay)
-        self.refused: RetryQueue[str] = RetryQueue(SYMBOL_RETRIES, CALM_SECONDS, self.show_wait)
+        self.refused: RetryQueue[str] = RetryQueue(REFUSAL_RETRIES, CALM_SECONDS, self.show_wait)
         self._retry_at = publisher.segment.region("retry_at")["word"]
         self._counters = publisher.segment.region("counters")
+        held = range(self._counters["instruments"][0])  # by an earlier process
+        self._subscribed_before = {publisher.symbols.symbol(each).decode(errors="replace") for each in held}
         self._delay_ms = 0
         self._left_out: dict[str, None] = {}  # for want of room
         self._may_renew = True
@@ -59,6 +59,13 @@ class FeedSession(Session):
 
     def begin_day(self) -> None:
         """The segment's symbols are from another day, so their status rows have missed nothing of this one."""
+        self._subscribed_before.clear()
+
+    def note_subscribed(self, symbol: str, instrument: int) -> None:
+        """Unless it is for the first time, the status row is partial: what traded in between is not sent again."""
+        if symbol in self._subscribed_before:
+            self.publisher.restate(instrument, Statistic.PARTIAL)
+        self._subscribed_before.add(symbol)
 
     def replace_book(self, symbol: str) -> None:
         """Get a new snapshot of a symbol that has not been refused."""

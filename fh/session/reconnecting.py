@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from fh.book.publisher import Publisher
 from fh.config.settings import FeedSettings
 from fh.enums import Reason
-from fh.session.feed import CALM_SECONDS, FeedSession
+from fh.session.feed import FeedSession
 from fh.session.protocol import Endpoint, SessionError
-from fh.session.retry.backoff import RetryQueue, Schedule
+from fh.session.retry.backoff import CALM_SECONDS, RetryQueue, Schedule
 from fh.session.retry.logins import Retry
 from fh.session.retry.window import RequestWindow
 

@@ -34,17 +34,8 @@ def heed_only_new_listings(session, symbol, before, on_change=BoSession._on_list
         on_change(session, symbol, before)
 
 
-class Forgetful(set):
-    add = nothing
-
-
-def forget_subscriptions(session, now, on_connect=LightspeedSession.on_connect):
-    session._served = Forgetful()
-    on_connect(session, now)
-
-
 UNDONE = {
-    "missed trades leave no mark": (lightspeed, LightspeedSession, "on_connect", forget_subscriptions, "missed"),
+    "missed trades leave no mark": (lightspeed, LightspeedSession, "note_subscribed", nothing, "missed"),
     "a slow book is taken for empty": (bo, BoSession, "_finish_snapshots", take_silence_for_empty, "as live"),
     "a price is left out": (bo, BoSession, "on_unfit_level", nothing, "as live"),
     "a new tick is dropped": (bo, BoSession, "_on_listing_changed", heed_only_new_listings, "old tick"),

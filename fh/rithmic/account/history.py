@@ -8,10 +8,10 @@ from fh.accounts.entries import Fill, WorkingOrder
 from fh.accounts.statement import Statement
 from fh.errors import Error
 from fh.rithmic.account import fields
-from fh.rithmic.account.order_plant import REPLAY_CAP, SECOND, account_list
+from fh.rithmic.account.order_plant import REPLAY_CAP, account_list
 from fh.rithmic.account.orders import final_state, is_fill
 from fh.rithmic.connection.enquiry import Enquiry
-from fh.rithmic.connection.schema import Message, pb
+from fh.rithmic.connection.schema import SECOND, Message, pb
 
 WINDOW_SECONDS = 30 * 86_400  # a much wider one may be answered with no data
 PATIENCE = 60.0

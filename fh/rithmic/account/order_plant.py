@@ -13,11 +13,10 @@ from fh.rithmic.account.desk import Desk
 from fh.rithmic.account.fill_gaps import FillGaps
 from fh.rithmic.account.orders import Orders, is_fill, progress_only
 from fh.rithmic.account.rounds import EVERY_ACCOUNT, AccountPlant, Asking
-from fh.rithmic.connection.schema import Message, pb
+from fh.rithmic.connection.schema import SECOND, Message, pb
 from fh.rithmic.settings import RithmicFeed
 from fh.session.protocol import SessionError
 
-SECOND = 10**9
 LOOKBACK_SECONDS = 24 * 3600  # of the fills that are fetched at first
 OVERLAP_SECONDS = 300  # a fill may be reported this long after a later one
 CLOCK_SLACK_SECONDS = 3600  # a replay is asked for up to this far ahead, in case our clock is slow

@@ -24,10 +24,8 @@ from fh.rithmic.connection.schema import Message, pb, vendor_time
 from fh.rithmic.settings import RithmicFeed
 from fh.session.credentials import redact
 from fh.session.protocol import SessionError
-from fh.session.retry.backoff import RetryQueue, Schedule
+from fh.session.retry.backoff import CALM_SECONDS, REFUSAL_RETRIES, RetryQueue
 
-RETRIES = Schedule(1, 60)
-CALM_SECONDS = 60.0
 EVERY_ACCOUNT = ""
 # "No data" is an empty answer to any other request. To these it is a refusal, since no push may follow.
 STREAMS = (pb.RequestSubscribeForOrderUpdates, pb.RequestPnLPositionUpdates)
@@ -60,7 +58,7 @@ class AccountPlant(Plant, Generic[H]):
         self._answers: dict[str, Answer] = {}
         self._audit_at = 0.0
         self._delay = DelayMonitor(settings.max_delay)
-        self._retries: RetryQueue[str] = RetryQueue(RETRIES, CALM_SECONDS)
+        self._retries: RetryQueue[str] = RetryQueue(REFUSAL_RETRIES, CALM_SECONDS)
         self._subscribed: dict[tuple[str, int], bool] = {}  # by account and template: whether it is trusted still
         self.handlers[pb.UserAccountUpdate] = self._on_change_of_access
         desk.join(self.NAME, self.rows_of)

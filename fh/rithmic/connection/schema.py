@@ -12,6 +12,8 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
 Message: TypeAlias = Any  # the classes are made at run time
 
+SECOND = 1_000_000_000  # in our times. The wire counts whole seconds, and their fraction apart
+
 
 def _load() -> SimpleNamespace:
     compiled = descriptor_pb2.FileDescriptorSet.FromString(
@@ -39,9 +41,9 @@ def sizes_of(message: Message, field: str) -> list[int]:
 
 def vendor_time(message: Message) -> int:
     """When Rithmic received the update."""
-    return message.ssboe * 1_000_000_000 + message.usecs * 1000
+    return message.ssboe * SECOND + message.usecs * 1000
 
 
 def exchange_time(message: Message) -> int:
     """Each of the two fractions is the whole fraction."""
-    return message.source_ssboe * 1_000_000_000 + (message.source_nsecs or message.source_usecs * 1000)
+    return message.source_ssboe * SECOND + (message.source_nsecs or message.source_usecs * 1000)

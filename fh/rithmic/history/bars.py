@@ -5,10 +5,9 @@ from typing import Any
 
 from fh.enums import BarUnit
 from fh.rithmic.connection.framing import Malformed
-from fh.rithmic.connection.schema import Message, pb
+from fh.rithmic.connection.schema import SECOND, Message, pb
 from fh.rithmic.settings import BarSize
 
-SECOND = 1_000_000_000
 BAR_TYPES = {
     BarUnit.SECOND: pb.SECOND_BAR,
     BarUnit.MINUTE: pb.MINUTE_BAR,

@@ -12,8 +12,8 @@ from fh.errors import Error
 from fh.rithmic.connection.enquiry import Enquiry, Refused
 from fh.rithmic.connection.framing import Malformed
 from fh.rithmic.connection.requests import Refusal
-from fh.rithmic.connection.schema import Message, pb
-from fh.rithmic.history.bars import SECOND, close_time, size_fields, to_index
+from fh.rithmic.connection.schema import SECOND, Message, pb
+from fh.rithmic.history.bars import close_time, size_fields, to_index
 from fh.rithmic.settings import BarSize, Symbol
 
 PATIENCE = 6  # timeouts: the server is slow to start on a wide window

@@ -11,9 +11,8 @@ from fh.rithmic.connection.schema import Message, pb
 from fh.rithmic.history.bars import BAR_TYPES, close_time, open_time, size_fields
 from fh.rithmic.settings import BarSize, Symbol
 from fh.rithmic.ticker.subscriber import Subscriber
-from fh.session.feed import CALM_SECONDS, SYMBOL_RETRIES
 from fh.session.protocol import SessionError
-from fh.session.retry.backoff import RetryQueue
+from fh.session.retry.backoff import CALM_SECONDS, REFUSAL_RETRIES, RetryQueue
 
 Series = tuple[str, BarSize]
 
@@ -27,7 +26,7 @@ class LiveBars(Plant):
         self._subscribed: dict[Series, str] = {}  # each one's last request
         self._interrupted: set[str] = set()
         self._changed: dict[str, None] = {}  # contracts that the ticker plant has added or dropped
-        self._retries: RetryQueue[Series] = RetryQueue(SYMBOL_RETRIES, CALM_SECONDS)
+        self._retries: RetryQueue[Series] = RetryQueue(REFUSAL_RETRIES, CALM_SECONDS)
         self._echoes = {_echo(size, size.period): size for size in self._sizes}
         self._echoes |= {_echo(size, 60 * size.period): size for size in self._sizes if size.unit == BarUnit.MINUTE}
         self.handlers |= dict.fromkeys((pb.TimeBar, pb.TickBar), self._on_bar)

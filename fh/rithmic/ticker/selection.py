@@ -11,8 +11,7 @@ from fh.rithmic.connection.requests import Refusal
 from fh.rithmic.connection.schema import Message, pb
 from fh.rithmic.settings import FRONT, UNDERLYING, Symbol
 from fh.rithmic.ticker.subscriber import Subscriber
-from fh.session.feed import CALM_SECONDS, SYMBOL_RETRIES
-from fh.session.retry.backoff import RetryQueue
+from fh.session.retry.backoff import CALM_SECONDS, REFUSAL_RETRIES, RetryQueue
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +47,7 @@ class Selection:
         self._revealed: dict[str, str] = {}  # each contract's exchange
         self._expired: set[str] = set()
         self._due: dict[str, None] = {}  # searches to ask for
-        self._retries: RetryQueue[str] = RetryQueue(SYMBOL_RETRIES, CALM_SECONDS)
+        self._retries: RetryQueue[str] = RetryQueue(REFUSAL_RETRIES, CALM_SECONDS)
 
     @property
     def contracts(self) -> list[str]:

@@ -64,10 +64,8 @@ class Statistics:
         self._low_limit = self._high_limit = NO_PRICE
         self._trade_date = 0
         self._day_ends: dict[Statistic, tuple[int, int, bool]] = {}  # the close and settlement: price, date, final
-        self._restate(Statistic.RESET)
-        if name in ticker.subscribed_before:  # what traded in between is not sent again
-            self._restate(Statistic.PARTIAL)
-        ticker.subscribed_before.add(name)
+        self._publisher.restate(self._instrument, Statistic.RESET)
+        ticker.note_subscribed(name, self._instrument)
 
     def on_prices(self, message: Message) -> None:
         self._about(message, exchange_time(message) if isinstance(message, pb.TradeStatistics) else 0)
@@ -122,16 +120,13 @@ class Statistics:
 
     def _start_day(self) -> None:
         """This ends the `partial` mark. The last close and settlement stand until the server replaces them."""
-        self._restate(Statistic.NEW_DAY)
+        self._publisher.restate(self._instrument, Statistic.NEW_DAY)
         for code, (price, date, final) in self._day_ends.items():
             self._publisher.write(
                 Kind.STATISTIC, price=price, size=date, other_size=final, code=code, flags=Flag.SNAPSHOT
             )
             if code == Statistic.CLOSE:
                 self._publisher.write(Kind.STATISTIC, price=price, size=date, code=Statistic.PREVIOUS_CLOSE)
-
-    def _restate(self, statistic: Statistic) -> None:
-        self._ticker.publisher.restate(self._instrument, statistic)
 
     def _about(self, message: Message, ts_event: int = 0) -> None:
         self._publisher.about(

@@ -11,9 +11,9 @@ from fh.rithmic.settings import RithmicFeed
 from fh.rithmic.ticker.deadlines import Call, Deadlines
 from fh.rithmic.ticker.pushes.protobuf import HOT, Push
 from fh.rithmic.ticker.pushes.push_router import PushRouter
-from fh.session.feed import CALM_SECONDS, FeedSession
+from fh.session.feed import FeedSession
 from fh.session.protocol import SessionError
-from fh.session.retry.backoff import RetryQueue, Schedule
+from fh.session.retry.backoff import CALM_SECONDS, RetryQueue, Schedule
 
 RESYNCS = Schedule(0.2, 60)
 EARLY_AUDITS = Schedule(1, 60)
@@ -30,8 +30,6 @@ class Subscriber(Plant, FeedSession):
         self.on_contract: Callable[[str], None] = lambda _: None  # called when one is added or dropped
         self.expirations: dict[str, int] = {}  # as YYYYMMDD
         self.open_markets: set[str] = set()
-        held = range(publisher.segment.region("counters")["instruments"][0])  # by an earlier process
-        self.subscribed_before = {publisher.symbols.symbol(instrument).decode(errors="replace") for instrument in held}
 
         # Subscriptions that are ending
         self.cancelling: Counter[str] = Counter()  # the server has yet to answer
@@ -57,9 +55,6 @@ class Subscriber(Plant, FeedSession):
 
     def start_feed(self, publisher: Publisher) -> None:
         FeedSession.__init__(self, publisher, self.settings, self.endpoints, self.timeout)
-
-    def begin_day(self) -> None:
-        self.subscribed_before.clear()
 
     def count(self, counter: str, more: int = 1) -> None:
         self.publisher.count(counter, more)

@@ -19,6 +19,10 @@ class Schedule(NamedTuple):
         return min(self.first * 2 ** min(failures - 1, 60), self.longest) * random.uniform(0.5, 1)
 
 
+REFUSAL_RETRIES = Schedule(1, 60)  # for a symbol, an account or a subscription
+CALM_SECONDS = 60.0  # one that goes this long without a refusal starts from the shortest wait again
+
+
 class Backoff:
     """For one thing."""
 
