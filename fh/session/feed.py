@@ -1,6 +1,5 @@
 """A session that is a whole feed: it subscribes to symbols and writes their books."""
 
-import itertools
 import logging
 import time
 from collections.abc import Iterable
@@ -10,16 +9,14 @@ from fh.book.publisher import Publisher
 from fh.config.settings import FeedSettings
 from fh.enums import Reason, Statistic
 from fh.errors import Error
-from fh.records import CONNECTION_PROBLEM, NO_INSTRUMENT, NOTICE
+from fh.records import CONNECTION_PROBLEM, NO_INSTRUMENT
+from fh.session.problems import Problems
 from fh.session.protocol import Endpoint, Session, SessionError
 from fh.session.retry.backoff import CALM_SECONDS, REFUSAL_RETRIES, RetryQueue
 from fh.session.retry.logins import Retry
-from fh.units import printable
 from ringbuf.segment import SegmentError
 
 log = logging.getLogger(__name__)
-
-FEED_SUBJECTS = ("connection", "max_instruments")
 
 
 class FeedSession(Session):
@@ -47,8 +44,7 @@ class FeedSession(Session):
         self._delay_ms = 0
         self._left_out: dict[str, None] = {}  # for want of room
         self._may_renew = True
-        self._problems: dict[str, dict[str, str]] = {}  # by subject and topic
-        self._notice = ""
+        self._problems = Problems(publisher.notify)
         self.set_symbols(settings.symbols)
 
     def subscribe(self, symbol: str) -> None:
@@ -115,8 +111,7 @@ class FeedSession(Session):
             self.unsubscribe(symbol)
         self.refused.cancel(symbol, self.now)
         self.publisher.unlist(self.books.pop(symbol), Reason.UNLISTED)
-        if self._problems.pop(symbol, None):
-            self._show_problems()
+        self._problems.drop(symbol)
 
     def logged_in(self) -> None:
         self.established = True
@@ -154,16 +149,7 @@ class FeedSession(Session):
 
     def report(self, subject: str, problem: str | None, topic: str = "") -> None:
         """Set or clear a line of `fh status`. A symbol may have one for each topic, and all go when it is dropped."""
-        line, topics = problem and printable(problem), self._problems.get(subject, {})
-        if topics.get(topic) == line:
-            return
-        topics.pop(topic, None)
-        if line is not None:
-            topics[topic] = line
-        self._problems.pop(subject, None)
-        if topics:
-            self._problems[subject] = topics
-        self._show_problems()
+        self._problems.report(subject, problem, topic)
 
     def on_tick(self, now: float) -> None:
         self.now = now
@@ -189,19 +175,6 @@ class FeedSession(Session):
     def _report_left_out(self) -> None:
         first = next(iter(self._left_out), None)
         self.report("max_instruments", first and f"no room for {first}: raise max_instruments")
-
-    def _show_problems(self) -> None:
-        """Only the lines that fit are looked at. If some do not, the whole feed's problems go first."""
-        lines, room = [], NOTICE.itemsize
-        for line in itertools.chain.from_iterable(map(dict.values, self._problems.values())):
-            lines.append(line)
-            if (room := room - len(line) - 1) < 0:
-                urgent = [line for subject in FEED_SUBJECTS for line in self._problems.get(subject, {}).values()]
-                lines = list(dict.fromkeys([*urgent, *lines]))
-                break
-        if (notice := "\n".join(lines)) != self._notice:
-            self._notice = notice
-            self.publisher.notify(notice)
 
     @property
     def _needs_renewal(self) -> bool:
