@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from fh.accounts.entries import Bracket, RiskLimit, Row
 from fh.enums import Reason
 from fh.records import NO_PRICE
-from fh.rithmic.account import fields, terms
+from fh.rithmic.account import fields, risk
 from fh.rithmic.account.desk import Desk
 from fh.rithmic.account.fill_gaps import FillGaps
 from fh.rithmic.account.orders import Orders, is_fill, progress_only
@@ -73,7 +73,7 @@ class OrderPlant(AccountPlant[Orders]):
         for account in self.members:
             self.finish(account)
 
-    def errand(self) -> Asking[None] | None:
+    def between_rounds(self) -> Asking[None] | None:
         return self._refresh_brackets() if self._changed_brackets and self.now >= self._brackets_at else None
 
     def on_chores(self) -> None:
@@ -137,8 +137,8 @@ class OrderPlant(AccountPlant[Orders]):
             with self.guarding(account):
                 by_product = products[account].rows if account in products else []
                 self._limits[account] = [
-                    terms.account_limit(account, rows.get(account)),
-                    *(terms.product_limit(account, row) for row in by_product if row.product_code),
+                    risk.account_limit(account, rows.get(account)),
+                    *(risk.product_limit(account, row) for row in by_product if row.product_code),
                 ]
 
     def _fetch_brackets(self) -> Asking[None]:
@@ -149,7 +149,7 @@ class OrderPlant(AccountPlant[Orders]):
             answers[leg] = yield from self.ask_each(request)
         for account in self.members:
             with self.guarding(account):
-                legs = (terms.brackets(account, leg, answers[leg][account].rows) for leg in LEGS)
+                legs = (risk.brackets(account, leg, answers[leg][account].rows) for leg in LEGS)
                 self._brackets[account] = [bracket for levels in legs for bracket in levels]
 
     def _refresh_brackets(self) -> Asking[None]:

@@ -88,7 +88,7 @@ class PnlPlant(AccountPlant[Positions]):
         """Only the order plant can say whose an account is. By then it has also proved the password."""
         return bool(self.desk.directory)
 
-    def errand(self) -> Asking[None] | None:
+    def between_rounds(self) -> Asking[None] | None:
         for account in self.desk.directory.keys() - self._listed:
             self.audit_soon(account)
         return None

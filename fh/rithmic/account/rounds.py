@@ -71,8 +71,8 @@ class AccountPlant(Plant, Generic[H]):
         """It ends by calling `finish` for each of the `members`."""
         raise NotImplementedError
 
-    def errand(self) -> Asking[None] | None:
-        """Anything else to ask, between rounds."""
+    def between_rounds(self) -> Asking[None] | None:
+        """Anything else to ask."""
         return None
 
     # For a round
@@ -207,7 +207,7 @@ class AccountPlant(Plant, Generic[H]):
             if self._retries.take_due(self.now) or self.now >= self._audit_at:
                 self._job = self._audit()
             else:
-                self._job = self.errand()
+                self._job = self.between_rounds()
             self._resume(None)
         self.desk.publisher.flush()
 

@@ -65,7 +65,7 @@ class Selection:
 
     def start_afresh(self) -> None:
         """Subscriptions die with the connection. Contracts that have expired since are not revealed again."""
-        self._conceal(list(self._revealed))
+        self._drop_revealed(list(self._revealed))
         self._due = dict.fromkeys(self._searches)
         for search in self._searches.values():
             search.is_asked = False
@@ -95,7 +95,7 @@ class Selection:
         """Of the underlyings' contracts. `today` is YYYYMMDD."""
         expired = [name for name in self._revealed if self._ticker.expirations.get(name, today) < today]
         self._expired.update(expired)
-        self._conceal(expired)
+        self._drop_revealed(expired)
 
     def on_roll(self, update: Message) -> None:
         searches = self._searching(FRONT, update.exchange)
@@ -110,7 +110,7 @@ class Selection:
     def _front_months(self) -> list[str]:
         return [search.front_month for search in self._searches.values() if search.front_month]
 
-    def _conceal(self, names: list[str]) -> None:
+    def _drop_revealed(self, names: list[str]) -> None:
         front_months = set(self._front_months)
         for name in names:
             del self._revealed[name]

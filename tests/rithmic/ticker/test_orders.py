@@ -33,10 +33,25 @@ def update(kind, order_id, price=100.0, size=1, side=pb.BUY, priority=1, seq=Non
     )
 
 
-def join(rig, before=(), levels=(), seq=None, **keys):
-    """Send updates, and then answer the feed's request with these bids."""
+def asking(rig, **keys):
+    """A feed, and its request for a snapshot, which the gateway leaves for the test to answer."""
     rig = rig(quirks={"refusals": {115: ()}}, **keys)
     (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderSnapshot))
+    return rig, request
+
+
+def snapshot_of_two_moments(rig, **keys):
+    rig, request = asking(rig, **keys)
+    for seq in (10, 20):
+        level = {"depth_side": pb.BUY, "depth_price": seq, "exchange_order_id": [str(seq)], "depth_size": [1]}
+        rig.peer.row(request, **level, sequence_number=seq)
+    rig.peer.reply(request)
+    return rig
+
+
+def join(rig, before=(), levels=(), seq=None, **keys):
+    """Send updates, and then answer the feed's request with these bids."""
+    rig, request = asking(rig, **keys)
     for message in before:
         rig.peer.send(message)
     for price, sizes in levels:
@@ -220,8 +235,7 @@ def test_a_book_that_really_is_crossed_is_shown_after_a_moment_and_then_without_
 
 
 def test_a_snapshot_from_the_middle_of_an_event_waits_for_the_rest(rig):
-    rig = rig(quirks={"refusals": {115: ()}})
-    (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderSnapshot))
+    rig, request = asking(rig)
     updates = rig.feed.updates()
     for side, price in ((pb.BUY, 102), (pb.SELL, 101), (pb.SELL, 103)):
         level = {"depth_side": side, "depth_price": price, "exchange_order_id": [str(price)], "depth_size": [1]}
@@ -233,12 +247,7 @@ def test_a_snapshot_from_the_middle_of_an_event_waits_for_the_rest(rig):
 
 
 def test_levels_from_different_moments_are_not_live_until_the_updates_have_caught_up(rig):
-    rig = rig(quirks={"refusals": {115: ()}})
-    (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderSnapshot))
-    for seq in (10, 20):
-        level = {"depth_side": pb.BUY, "depth_price": seq, "exchange_order_id": [str(seq)], "depth_size": [1]}
-        rig.peer.row(request, **level, sequence_number=seq)
-    rig.peer.reply(request)
+    rig = snapshot_of_two_moments(rig)
     rig.push(update(DELETE, "10", seq=15))
     assert rig.book()["state"] == "syncing"
     rig.push(update(NEW, "20", 20, seq=20))
@@ -282,20 +291,14 @@ def test_queues_follow_the_servers_priorities(rig):
 
 
 def test_a_doubt_from_the_event_that_completes_a_join_outlasts_it(rig):
-    rig = rig(quirks={"refusals": {115: ()}}, audit_interval=600)
-    (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderSnapshot))
-    for seq in (10, 20):
-        level = {"depth_side": pb.BUY, "depth_price": seq, "exchange_order_id": [str(seq)], "depth_size": [1]}
-        rig.peer.row(request, **level, sequence_number=seq)
-    rig.peer.reply(request)
+    rig = snapshot_of_two_moments(rig, audit_interval=600)
     rig.push(update(DELETE, "unknown", seq=21))
     rig.wait(2)
     assert len(rig.requests(pb.RequestDepthByOrderSnapshot)) == 2
 
 
 def test_a_snapshot_with_a_size_that_does_not_fit_is_not_a_book(rig):
-    rig = rig(quirks={"refusals": {115: ()}})
-    (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderSnapshot))
+    rig, request = asking(rig)
     level = {"depth_side": pb.BUY, "depth_price": 1, "exchange_order_id": ["1"], "depth_size_64": [2**64 - 1]}
     rig.peer.rows(request, [level])
     rig.settle()
