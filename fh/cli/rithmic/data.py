@@ -141,8 +141,8 @@ def bars(
 ) -> None:
     """Download bars to a CSV or Parquet file."""
     from fh.rithmic.connection.enquiry import connect
-    from fh.rithmic.connection.schema import pb
-    from fh.rithmic.history.bars import SECOND, close_time
+    from fh.rithmic.connection.schema import SECOND, pb
+    from fh.rithmic.history.bars import close_time
     from fh.rithmic.history.download import Window, replay
     from fh.tape.export.bars import export
 
