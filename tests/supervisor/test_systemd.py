@@ -5,11 +5,13 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from fh.process import logs
+from fh.process.notify import Notifier
 from fh.sim.host import free_address
 from tests.support.citrius import served_tables
 from tests.support.processes import require
@@ -59,6 +61,22 @@ def test_the_notify_protocol(write_config, run, tmp_path, name, abstract):
         instance.process.terminate()
         expect("STOPPING=1")
         assert instance.process.wait(30) == 0
+
+
+def test_notices_that_systemd_has_no_room_for_are_sent_later_and_in_order(tmp_path, monkeypatch):
+    monkeypatch.setenv("NOTIFY_SOCKET", address := str(tmp_path / "notify"))
+    notifier, heard = Notifier(), []
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as manager:
+        manager.bind(address)
+        for number in range(int(Path("/proc/sys/net/unix/max_dgram_qlen").read_text()) + 2):
+            notifier.send(f"STATUS={number}")
+        for notice in ("READY=1", "RELOADING=1", "READY=1", "STATUS=" + "x" * 5000):
+            notifier.send(notice)
+        with suppress(BlockingIOError):
+            while True:
+                heard.append(manager.recv(8192))
+                notifier.pat_watchdog()
+    assert heard[-3:] == [b"RELOADING=1", b"READY=1", b"STATUS=".ljust(4096, b"x")]
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can run these")
