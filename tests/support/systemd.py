@@ -21,6 +21,7 @@ class Systemd:
     def __init__(self, pid):
         self._enter = ["nsenter", f"--target={pid}", *NAMESPACES, "--root", "--wd"]
         self.root = Path(f"/proc/{pid}/root")
+        self.in_network = ["nsenter", f"--target={pid}", "--net"]  # to put before one of the host's commands
 
     def run(self, *arguments):
         environment = {"PATH": "/opt/fh/bin:/usr/bin:/usr/sbin"}
