@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 from msgspec import Meta
+from msgspec.structs import asdict
 
 from fh.config.hours import Hours
 from fh.config.table import Invalid as Invalid
@@ -178,6 +179,10 @@ class FeedSettings(Settings, kw_only=True, frozen=True):
         defaults: dict[str, Any] = vars(self.default_capacities())
         # A default of 0 means that this kind of feed has no use for the table.
         return Capacities(**{key: default and (getattr(self, key) or default) for key, default in defaults.items()})
+
+    def in_effect(self) -> dict[str, Any]:
+        """Each key's value, with those worked out that depend on other keys when they are left out."""
+        return asdict(self) | vars(self.capacities) | {"spin": self.spins}
 
     def may_have(self, layout: Layout) -> bool:
         """Whether the feed's writer could have made a segment like this."""

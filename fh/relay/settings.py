@@ -65,6 +65,11 @@ class RelayFeed(FeedSettings, kw_only=True, frozen=True):
     def default_capacities(self) -> Capacities:
         return Capacities(UNKNOWN_SHAPE.depth, UNKNOWN_SHAPE.max_instruments, 0, 0)
 
+    def in_effect(self) -> dict[str, Any]:
+        """A capacity that is left out is the origin's, which no value spells out."""
+        capacities = {key: getattr(self, key) for key in vars(self.capacities)}
+        return super().in_effect() | capacities | {"origin": self.origins}
+
     def roles(self) -> dict[str, str]:
         account = {ACCOUNT_ROLE: "fh.relay.accounts.processes:receive"} if self.accounts else {}
         return {"session": "fh.relay.far.process:run", **account}

@@ -4,8 +4,6 @@ import os
 from enum import Enum
 from typing import NamedTuple
 
-from msgspec.structs import asdict
-
 from fh.config.accounts import ledger_bytes
 from fh.config.loader import Config
 from fh.config.settings import FeedSettings
@@ -45,7 +43,7 @@ def compare(old: Config, new: Config) -> dict[str, Change]:
             changes[name] = Change(Action.ADD)
         elif before.source != after.source:
             changes[name] = Change(Action.RESTART, ("source",))
-        elif keys := tuple(key for key, value in asdict(after).items() if value != getattr(before, key)):
+        elif keys := _changed_keys(before, after):
             is_light = set(keys) <= after.keys_taken_while_running and not _needs_segment(before, after)
             changes[name] = Change(Action.UPDATE if is_light else Action.RESTART, keys)
     return changes
@@ -67,6 +65,12 @@ def check_host(old: Config, new: Config) -> None:
                 f"{free >> 20}: enlarge that, or lower the max_ keys, depth or the rings"
             )
         free -= size
+
+
+def _changed_keys(before: FeedSettings, after: FeedSettings) -> tuple[str, ...]:
+    """Neither one that only spells out its default, nor one whose default has moved with another key."""
+    old, new = before.in_effect(), after.in_effect()
+    return tuple(key for key in new if old[key] != new[key] and getattr(before, key) != getattr(after, key))
 
 
 def _new_bytes(before: FeedSettings | None, after: FeedSettings) -> int:

@@ -18,9 +18,11 @@ from typing import NamedTuple
 import psutil
 
 from fh.config.settings import FeedSettings
+from fh.errors import Error
 from fh.process.messages import Resynced, Sign
 from fh.process.worker import Job
 from fh.session.retry.backoff import Backoff
+from fh.supervisor.release import check_release
 
 log = logging.getLogger(__name__)
 
@@ -154,9 +156,10 @@ class Child:
         self.has_pulsed, self._message = False, ""
         self._started_at, self._deadline, self._cpu_deadline = now, now + START_SECONDS, None
         try:
+            check_release()
             self._process, self._pipe = _spawn(self.job)
-        except OSError as error:  # no descriptor, process or memory to spare, which the other feeds do not need
-            self._message = f"no process could be made: {error.strerror}"
+        except (Error, OSError) as error:  # as for want of a descriptor or memory, which the other feeds do not need
+            self._message = f"no process could be made: {error.strerror if isinstance(error, OSError) else error}"
             self._note_death(os.EX_OSERR, now)
             return
         self._is_rehearsal, self._settings = self.duty is Duty.REHEARSE, self.job.settings

@@ -14,6 +14,7 @@ from fh.supervisor.changes import Action, Change, check_host, compare
 from fh.supervisor.child import Failure
 from fh.supervisor.control import Answer, Request
 from fh.supervisor.feed import FeedProcesses
+from fh.supervisor.release import check_release
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,8 @@ class Commands:
 
     def carry_out(self, request: Request) -> Steps[Answer]:
         try:
+            if request.action != "resync":
+                check_release()  # before any feed is stopped that could not start again
             if request.action in ("reload", "dry-run"):
                 return (yield from self._reload(is_dry=request.action == "dry-run"))
             if request.feed not in self._feeds:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import stat
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -23,6 +24,7 @@ from tests.support.books import drain
 from tests.support.citrius import add, served_tables, trade
 from tests.support.lines import Line, lines_feed, occupied
 from tests.support.processes import FH, PATIENCE, background, command, wait_until
+from tests.support.relay import far_table
 
 
 def reload(name):
@@ -122,6 +124,25 @@ def test_a_config_that_is_wrong_or_cannot_start_leaves_the_old_one_in_force(writ
     assert_undisturbed(instance, "steady", states)
 
 
+def test_a_release_that_is_installed_over_the_running_one_is_never_started(
+    write_config, run, name, tmp_path, monkeypatch
+):
+    (metadata := tmp_path / "feedhandler-1.dist-info/METADATA").parent.mkdir()
+    metadata.write_text("Name: feedhandler\nVersion: 1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    instance = run(write_config(lines_feed("f", address := free_address())))
+    book = Line(address).open(instance.market["f"])
+
+    metadata.write_text("Name: feedhandler\nVersion: 2\n")
+    for request in (Request("reload"), Request("restart", "f")):
+        with pytest.raises(fh.Error, match="has changed from 1 to 2: restart `fh run`"):
+            ask(name, request, PATIENCE)
+    wait_until(lambda: book.top().live)
+    os.kill(instance.pid("f", "receiver"), signal.SIGKILL)
+    wait_until(lambda: "has changed from 1 to 2" in str(instance.report("f")["problems"]))
+    assert book.why().reason == Reason.START_FAILED
+
+
 @pytest.mark.parametrize(
     ("old", "new", "line"),
     [
@@ -130,11 +151,16 @@ def test_a_config_that_is_wrong_or_cannot_start_leaves_the_old_one_in_force(writ
         ('password = "demo"', 'password = "hunter2"', "depth: would restart (book_server)"),
         ('"AAPL"]', '"IBM"]\ndepth = 4', "depth: would restart (symbols, depth)"),
         ('format = "depth"', 'format = "DEPTH"  # the same', None),
+        ('"AAPL"]', '"AAPL"]\ndepth = 10\nspin = false\nmax_delay = 5', None),
+        ('"AAPL"]', '"AAPL"]\ncpu = 0', "depth: would restart (cpu)"),
+        ('"AAPL"]', '"AAPL"]\nspin = true', "depth: would restart (spin)"),
+        ('"prod.a"', '["prod.a"]', None),
+        ('"prod.a"', '"prod.a"\ndepth = 10', "far: would restart (depth)"),
     ],
 )
 def test_only_what_differs_is_touched(write_config, old, new, line):
     tables = served_tables("127.0.0.1:1", 'symbols = ["AAPL"]\nhours = { zone = "UTC", open = ["Mon 09:30-16:00"] }')
-    tables += lines_feed("other", "127.0.0.1:2")
+    tables += lines_feed("other", "127.0.0.1:2") + far_table("far", "prod.a", ["nats://127.0.0.1:3"])
     found = changes.compare(load(write_config(tables)), load(write_config(tables.replace(old, new, 1))))
     assert [change.describe(feed, is_done=False) for feed, change in found.items()] == ([line] if line else [])
 
