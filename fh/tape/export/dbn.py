@@ -19,7 +19,7 @@ from fh.reader import restate
 from fh.reader.snapshot import Snapshotter
 from fh.tape.export import holes
 from fh.tape.export.dbn_orders import Orders
-from fh.tape.export.dbn_records import Encoder, dbn, of_images, of_trades
+from fh.tape.export.dbn_records import VERSION, Encoder, dbn, of_images, of_trades
 from fh.tape.export.output import once_whole
 from fh.tape.export.played import Played
 from fh.tape.export.query import Query
@@ -146,6 +146,7 @@ def _metadata(feed: str, encoder: Encoder, times: range) -> bytes:
             stype_out=dbn.SType.INSTRUMENT_ID,
             symbols=list(encoder.ids),
             mappings=mappings,
+            version=VERSION,
         ).encode()
     except dbn.DBNError as error:
         raise Error(f"DBN cannot hold the name of a symbol or of the feed: {error}") from None

@@ -11,16 +11,18 @@ from fh.records import NO_PRICE
 
 dbn = require("databento_dbn", "dbn")
 
+VERSION = 3  # or else it would be the installed package's latest, which older readers refuse
+v3 = require("databento_dbn.v3", "dbn")
 SIDES = np.full(256, b"N", "S1")
 SIDES[[Side.BID, Side.ASK]] = b"B", b"A"
 MAX_SEQUENCE = 2**32 - 1
 MAX_DELTA = 2**31 - 1
 SNAPSHOT = dbn.F_SNAPSHOT | dbn.F_BAD_TS_RECV
 MESSAGES = {
-    "mbo": (dbn.MBOMsg, dbn.RType.MBO),
-    "mbp-1": (dbn.MBP1Msg, dbn.RType.MBP_1),
-    "mbp-10": (dbn.MBP10Msg, dbn.RType.MBP_10),
-    "trades": (dbn.TradeMsg, dbn.RType.MBP_0),
+    "mbo": (v3.MBOMsg, dbn.RType.MBO),
+    "mbp-1": (v3.MBP1Msg, dbn.RType.MBP_1),
+    "mbp-10": (v3.MBP10Msg, dbn.RType.MBP_10),
+    "trades": (v3.TradeMsg, dbn.RType.MBP_0),
 }
 
 
