@@ -48,7 +48,8 @@ class RecordingSource:
         self._image = records.image_dtype(self._depth)
         self._names: dict[int, tuple[bytes, int]] = {}
         self._is_named = np.zeros(0, np.bool_)
-        newest = self._parts[-1].facts
+        # Parts of the first release may follow later ones, and must not cost those their orders.
+        newest = next((part.facts for part in reversed(self._parts) if part.facts.holds), self._parts[-1].facts)
         self._facts: dict[str, Any] = {"source": newest.source}
         if newest.source in SOURCES:
             self._facts["trade_side"] = settings_of(newest.source).trade_side
