@@ -16,7 +16,8 @@ from fh.cli.record import record
 from fh.cli.recordings import recordings
 from fh.records import EVENT
 from fh.tape.recording import opening, recorder, upkeep
-from fh.tape.recording.files import find_feeds, find_parts, to_records
+from fh.tape.recording.columns import to_records
+from fh.tape.recording.files import find_feeds, find_parts
 from fh.tape.recording.names import TIME_FORMAT, files_of, is_recording, own_stems, part_path
 from fh.tape.recording.survey import Survey
 from tests.support.books import Writer
@@ -114,7 +115,7 @@ def test_the_recorder_reads_on_while_its_thread_is_slow_and_the_orders_are_still
     take, write = opening.Opening._take, recorder._write_orders
     desk.record()
     desk.add(1)
-    wait_until(desk.recorder._worker.check)  # or the first part's orders would be the ones held up
+    wait_until(desk.recorder._background.check)  # or the first part's orders would be the ones held up
     monkeypatch.setattr(opening.Opening, "_take", lambda self: (take(self), taken.set(), may_return.wait(30))[0])
     monkeypatch.setattr(recorder, "_write_orders", lambda *arguments: may_write.wait(30) and write(*arguments))
     desk.rotate()

@@ -16,7 +16,8 @@ import fh
 from fh import GapOrigin, Kind, Sets, State
 from fh.layout import FORMAT_VERSION
 from fh.sim.check import differences
-from fh.tape.recording.files import find_parts, to_records
+from fh.tape.recording.columns import to_records
+from fh.tape.recording.files import find_parts
 from fh.tape.recording.recorder import Recorder
 from ringbuf import segment as segments
 from ringbuf.segment import Segment

@@ -18,7 +18,8 @@ import numpy as np
 
 import fh
 from fh.tape.recording.accounts import AccountTape, read_batches
-from fh.tape.recording.files import Part, find_parts, to_records
+from fh.tape.recording.columns import to_records
+from fh.tape.recording.files import Part, find_parts
 from fh.tape.recording.names import ACCOUNTS, END, files_of
 from fh.tape.recording.streams import SEAL, SEAL_FORMAT, _crc
 from fh.tape.recording.survey import Survey

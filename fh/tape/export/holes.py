@@ -9,7 +9,7 @@ import numpy as np
 from fh.enums import GapOrigin, Kind, Reason, SystemEvent
 from fh.records import EVENT
 from fh.tape.export.query import Query, pa
-from fh.tape.recording.files import hole_columns
+from fh.tape.recording.columns import hole_columns
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fh.errors import Error
 from fh.tape.export.query import BATCH, Query, pa
-from fh.tape.recording.files import to_columns
+from fh.tape.recording.columns import to_columns
 from fh.tape.replay.market import Replay
 from fh.tape.replay.sources import open_sources
 from fh.units import printable

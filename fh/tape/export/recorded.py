@@ -7,7 +7,8 @@ from typing import Any
 from fh.config.sources import SOURCES, settings_of
 from fh.errors import Error
 from fh.tape.export.query import Query, pa
-from fh.tape.recording.files import Part, find_parts, hole_columns
+from fh.tape.recording.columns import hole_columns
+from fh.tape.recording.files import Part, find_parts
 from fh.units import END_OF_TIME
 
 

@@ -15,7 +15,7 @@ from fh.tape.export.output import is_csv, once_whole
 from fh.tape.export.played import Played
 from fh.tape.export.query import BATCH, Query, pa
 from fh.tape.export.recorded import Recorded
-from fh.tape.recording.files import hole_columns
+from fh.tape.recording.columns import hole_columns
 from fh.tape.recording.names import is_recording
 
 log = logging.getLogger(__name__)

@@ -10,9 +10,9 @@ import msgspec
 from fh.accounts.entries import DTYPES, AnyEntry, Entry
 from fh.errors import Overrun
 from fh.reader.follower import Follower
-from fh.tape.recording.files import Part, pa
+from fh.tape.recording.files import Part
 from fh.tape.recording.names import ACCOUNTS
-from fh.tape.recording.streams import UNREADABLE, StreamReader, StreamWriter
+from fh.tape.recording.streams import UNREADABLE, StreamReader, StreamWriter, pa
 
 log = logging.getLogger(__name__)
 

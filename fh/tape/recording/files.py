@@ -10,7 +10,6 @@ import logging
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -18,20 +17,16 @@ import msgspec
 import numpy as np
 
 from fh.config.settings import MAX_DEPTH, Count
-from fh.enums import GapOrigin, Kind
 from fh.errors import Error
-from fh.extras import require
-from fh.records import EVENT, NO_INSTRUMENT, NO_PRICE, STATUS, image_dtype
+from fh.records import EVENT, image_dtype
+from fh.tape.recording.columns import hole_columns, usual_schema, without_nulls
 from fh.tape.recording.names import END, files_of, find_stems, part_path, time_of
-from fh.tape.recording.rows import fill_rows
-from fh.tape.recording.streams import UNREADABLE, StreamReader
+from fh.tape.recording.streams import UNREADABLE, StreamReader, pa
 from fh.units import to_nanoseconds
 
 log = logging.getLogger(__name__)
-pa = require("pyarrow", "arrow")
 
 VERSION = 1
-STATUS_PREFIX = "status_"
 
 Whole = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
 
@@ -58,73 +53,6 @@ class Facts(msgspec.Struct, frozen=True):
     def has_orders(self) -> bool:
         """Whether the part has a file of them."""
         return self.holds in ("orders", "levels")
-
-
-def hole(dtype: np.dtype[Any], ts: int, lost: int) -> np.ndarray:
-    """The event or image that stands for `lost` missing ones after the time `ts`; -1 if the count is unknown."""
-    mark = np.zeros(1, dtype)
-    mark["instrument"], mark["ts_publish"] = NO_INSTRUMENT, ts
-    if dtype == EVENT:
-        mark["kind"], mark["code"], mark["size"] = Kind.GAP, GapOrigin.RECORDER, max(lost, 0)
-        mark["price"] = mark["other_price"] = NO_PRICE
-    return mark
-
-
-def hole_columns(dtype: np.dtype[Any], ts: int, lost: int) -> dict[str, Any]:
-    nameless = {"symbol": pa.array([None], pa.string()), "size_decimals": pa.array([0], pa.uint8())}
-    return nameless | to_columns(hole(dtype, ts, lost)) | {"lost": pa.array([lost])}
-
-
-def to_columns(records: np.ndarray, prefix: str = "") -> dict[str, Any]:
-    columns = {}
-    for name in _names(records.dtype):
-        column = records[name]
-        if column.ndim == 2:
-            columns[prefix + name] = pa.FixedSizeListArray.from_arrays(column.ravel(), column.shape[1])
-        elif column.dtype.kind == "S":
-            raw = pa.py_buffer(np.ascontiguousarray(column).view(np.uint8))
-            columns[prefix + name] = pa.Array.from_buffers(pa.binary(column.itemsize), len(column), [None, raw])
-        else:
-            columns[prefix + name] = pa.array(np.ascontiguousarray(column))
-    return columns
-
-
-def to_records(batch: Any, dtype: np.dtype[Any], prefix: str = "", room: np.ndarray | None = None) -> np.ndarray:
-    """In `room`, if that is given and large enough: fresh memory costs as much as the copy."""
-    records = room[: len(batch)] if room is not None and len(room) >= len(batch) else np.zeros(len(batch), dtype)
-    fill_rows(records, {name: _values(batch[prefix + name], dtype[name]) for name in _names(dtype)})
-    return records
-
-
-def _values(column: Any, field: np.dtype[Any]) -> np.ndarray:
-    """A view of a column's own memory."""
-    if column.null_count:
-        raise ValueError("a column has nulls")
-    if field.shape:
-        return _values(column.flatten(), field.base).reshape(len(column), *field.shape)
-    if column.type != (pa.binary(field.itemsize) if field.kind == "S" else pa.from_numpy_dtype(field)):
-        raise ValueError(f"a column of {field} holds {column.type}")
-    return np.frombuffer(column.buffers()[1] or b"", field, len(column), column.offset * field.itemsize)
-
-
-def _names(dtype: np.dtype[Any]) -> list[str]:
-    return [name for name in dtype.names or () if not name.startswith("reserved")]
-
-
-@lru_cache(16)
-def _usual_schema(dtype: np.dtype[Any], stream: str) -> Any:
-    columns = hole_columns(dtype, 0, 0)
-    if stream == "start":
-        del columns["lost"]
-        columns |= to_columns(np.zeros(1, STATUS), STATUS_PREFIX) | {"listed": pa.array([0], pa.uint8())}
-    return pa.record_batch(columns).schema
-
-
-def _without_nulls(batch: Any) -> Any:
-    for name in ("ts_publish", "instrument", "size_decimals", "lost", "listed"):  # `to_records` checks the rest
-        if batch.schema.get_field_index(name) >= 0 and batch[name].null_count:
-            raise ValueError(f"the column {name} has nulls")
-    return batch
 
 
 def claim(folder: Path) -> int:
@@ -197,12 +125,12 @@ class Part:
                 self._cut.add(stream)  # no damage, but half a snapshot is no snapshot
 
     def _up_to_damage(self, reader: StreamReader, stream: str) -> Iterator[Any]:
-        for batch in reader.batches(_usual_schema(self.dtype(stream), stream)):
+        for batch in reader.batches(usual_schema(self.dtype(stream), stream)):
             if batch is None:
                 self._report(stream, "is damaged, and is read only up to there", is_cut=True)
                 return
             if len(batch):
-                yield _without_nulls(batch)
+                yield without_nulls(batch)
 
     def _with_holes(self, reader: StreamReader, stream: str) -> Iterator[Any]:
         """A hole has the time of the record before it or, if there is none, of the one after."""
@@ -211,13 +139,13 @@ class Part:
             return pa.record_batch(hole_columns(self.dtype(stream), ts, -1))
 
         last_ts, is_hole_due = None, False
-        for batch in reader.batches(_usual_schema(self.dtype(stream), stream), outlives_schema=True):
+        for batch in reader.batches(usual_schema(self.dtype(stream), stream), outlives_schema=True):
             self.progress = min(reader.position / reader.size, 1)
             if batch is None:
                 self._report(stream, "is damaged, and a hole stands for what is lost")
                 is_hole_due = True
             elif len(batch):
-                times = _without_nulls(batch)["ts_publish"]
+                times = without_nulls(batch)["ts_publish"]
                 if is_hole_due:
                     yield hole_at(times[0].as_py() if last_ts is None else last_ts)
                 last_ts, is_hole_due = times[-1].as_py(), False

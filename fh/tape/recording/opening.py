@@ -18,7 +18,7 @@ from fh.reader.mapping import Mapping
 from fh.reader.restate import as_events
 from fh.reader.snapshot import Snapshot, Snapshotter
 from fh.records import NO_INSTRUMENT
-from fh.tape.recording.worker import Worker
+from fh.tape.recording.background import Background
 
 log = logging.getLogger(__name__)
 
@@ -26,11 +26,11 @@ FEW_ORDERS = 50_000  # a feed with room for no more than these needs no thread
 
 
 class Opening:
-    def __init__(self, mapping: Mapping, feed: str, worker: Worker) -> None:
+    def __init__(self, mapping: Mapping, feed: str, background: Background) -> None:
         self._mapping = mapping
         self._feed = feed
         self._snapshotter = Snapshotter(mapping, feed)
-        self.snapshot = worker.run(self._take)
+        self.snapshot = background.run(self._take)
 
     def events_at(self, position: int, images: np.ndarray, statuses: np.ndarray) -> Iterator[np.ndarray] | None:
         """The books of these rows at a later place in the ring, or None if unknown. The work is done on iterating."""

@@ -16,20 +16,14 @@ from fh.reader.feed import Feed
 from fh.reader.follower import Follower
 from fh.records import EVENT, STATUS
 from fh.tape.recording.accounts import AccountTape
-from fh.tape.recording.files import (
-    STATUS_PREFIX,
-    VERSION,
-    Facts,
-    claim,
-    pa,
-    to_columns,
-)
+from fh.tape.recording.background import Background
+from fh.tape.recording.columns import STATUS_PREFIX, to_columns
+from fh.tape.recording.files import VERSION, Facts, claim
 from fh.tape.recording.names import ACCOUNTS, END, name_after, own_stems, part_path
 from fh.tape.recording.opening import FEW_ORDERS, Opening
-from fh.tape.recording.streams import StreamWriter
+from fh.tape.recording.streams import StreamWriter, pa
 from fh.tape.recording.tape import BATCH, Names, Tape
 from fh.tape.recording.upkeep import Policy, Upkeep
-from fh.tape.recording.worker import Worker
 from ringbuf.ring import MAX_SLACK
 
 FLUSH_SECONDS = 0.25
@@ -89,7 +83,7 @@ class Recorder:
             if self._accounts:
                 self._accounts.flush()
             self.as_of = max(self.as_of, now - max(self._events.lag(), self._updates.lag()))
-        self._worker.check()
+        self._background.check()
         self._upkeep.step(now)
         if not pulled and self._feed._current() is not self._mapping:
             self._end_part()
@@ -113,7 +107,7 @@ class Recorder:
             tape.close()
         if self._accounts:
             self._accounts.close()
-        self._worker.finish()
+        self._background.finish()
 
     def _mark_end(self) -> None:
         """So that a replay can tell a feed that is no longer recorded from one that is quiet."""
@@ -133,7 +127,7 @@ class Recorder:
     def _rotate(self, now: float) -> None:
         """Begin a new part, as soon as there is a snapshot for it."""
         if self._facts.has_orders and self._opening is None:
-            self._opening = Opening(self._mapping, self._feed.name, self._worker)
+            self._opening = Opening(self._mapping, self._feed.name, self._background)
         if self._opening and self._stem and not self._opening.snapshot.done():
             return
         opening, self._opening = self._opening, None
@@ -163,7 +157,9 @@ class Recorder:
             continues=False,
             **{name: layout.facts[name] for name in SEGMENT_FACTS if layout.facts.get(name) is not None},
         )
-        self._worker = Worker(is_inline=not self._facts.has_orders or layout.regions["resting"].count <= FEW_ORDERS)
+        self._background = Background(
+            is_inline=not self._facts.has_orders or layout.regions["resting"].count <= FEW_ORDERS
+        )
         self._opening = None
         self._lacks_orders = False
         self._stem = ""
@@ -219,7 +215,7 @@ class Recorder:
         if self._facts.has_orders:
             file = StreamWriter(part_path(stem, "orders"), facts, self._names.with_records(np.empty(0, EVENT)))
             names = copy.copy(self._names)  # the thread's own
-            self._worker.run(lambda: _write_orders(file, names, orders or iter(())))
+            self._background.run(lambda: _write_orders(file, names, orders or iter(())))
         self._lacks_orders = orders is None
         self._events.begin(part_path(stem, "events"), facts)
         self._updates.begin(part_path(stem, "updates"), facts)

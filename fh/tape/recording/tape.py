@@ -12,8 +12,8 @@ from fh.errors import Overrun
 from fh.reader.cursor import Cursor
 from fh.reader.feed import Feed
 from fh.records import NO_INSTRUMENT
-from fh.tape.recording.files import hole_columns, pa, to_columns
-from fh.tape.recording.streams import StreamWriter
+from fh.tape.recording.columns import hole_columns, to_columns
+from fh.tape.recording.streams import StreamWriter, pa
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fh.errors import Error
+from fh.tape.recording.background import Background
 from fh.tape.recording.files import read_facts
 from fh.tape.recording.names import files_of, own_stems
-from fh.tape.recording.worker import Worker
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class Upkeep:
         self._policy = policy
         self._syncs = policy.sync_seconds < math.inf
         self._prunes = min(policy.keep_seconds, policy.keep_bytes) < math.inf
-        self._worker = Worker()
+        self._background = Background()
         self._open: Path | None = None
         self._unsynced: list[Path] = []
         self._is_own: dict[Path, bool] = {}
@@ -48,23 +48,23 @@ class Upkeep:
             self._unsynced.append(stem)
 
     def step(self, now: float) -> None:
-        if not self._worker.check():
+        if not self._background.check():
             return
         if now - self._synced_at >= self._policy.sync_seconds:
             self._synced_at = now
             self._start_sync()
         if self._prunes and now - self._pruned_at >= PRUNE_SECONDS:
             self._pruned_at, open_stem = now, self._open
-            self._worker.run(lambda: self._prune(open_stem))
+            self._background.run(lambda: self._prune(open_stem))
 
     def close(self) -> None:
         if self._syncs:
             self._start_sync()
-        self._worker.finish()
+        self._background.finish()
 
     def _start_sync(self) -> None:
         stems, self._unsynced = self._unsynced, self._unsynced[-1:]
-        self._worker.run(lambda: _sync(stems, self._folder))
+        self._background.run(lambda: _sync(stems, self._folder))
 
     def _prune(self, open_stem: Path | None) -> None:
         """Oldest first. Names only grow, so a part that is begun meanwhile is safe too."""

@@ -19,7 +19,8 @@ from fh.reader import restate
 from fh.reader.entries import tops_of
 from fh.reader.snapshot import Snapshot
 from fh.records import EVENT, NO_INSTRUMENT
-from fh.tape.recording.files import STATUS_PREFIX, Part, hole, to_records
+from fh.tape.recording.columns import STATUS_PREFIX, hole, to_records
+from fh.tape.recording.files import Part
 from fh.tape.recording.names import time_of
 from fh.tape.recording.tape import BATCH
 from fh.tape.replay.accounts import RecordedAccounts

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-class Worker:
+class Background:
     """Does jobs in order. If `is_inline`, it does them at once, and starts no thread."""
 
     def __init__(self, *, is_inline: bool = False) -> None:
