@@ -1,4 +1,4 @@
-"""What users may depend on. Lines are added to surface.txt, and files to recording/; none is changed or removed.
+"""What users may depend on. Lines are added to surface.txt, and files to this folder; none is changed or removed.
 
 To add what is new: python -m tests.released.test_released
 """
@@ -25,6 +25,7 @@ from fh.process.gauge import Reading
 from fh.reader.views import book_view
 from fh.tape.replay.market import Replay
 from ringbuf.layout import ENTRY, HEADER
+from tests.released import details
 from tests.support.citrius import add, started
 
 HERE = Path(__file__).parent
@@ -105,6 +106,11 @@ def surface():
     followers = [each for role in ("recorder", "relay") for each in metrics._follower(role, Reading(True, 0, 0, 0))]
     yield from (f"metric fh_{name} {sorted(labels)}" for name, _, labels, _ in [*metrics._feed(report), *followers])
     yield from (f"metric {family.name} ({family.type})" for family in HopCollector("").collect())
+    yield from details.of_calls()
+    yield from details.of_choices(typer.main.get_command(app), "$ fh")
+    yield from details.of_tables()
+    yield from details.of_segments()
+    yield from details.of_reports()
 
 
 def test_nothing_is_lost_from_the_public_surface_or_added_by_accident():
@@ -122,4 +128,5 @@ def test_a_recording_of_version_1_opens_whole():
 
 
 if __name__ == "__main__":
-    (HERE / "surface.txt").write_text("\n".join(dict.fromkeys(surface())) + "\n")
+    pinned = (HERE / "surface.txt").read_text().splitlines()
+    (HERE / "surface.txt").write_text("\n".join(dict.fromkeys([*pinned, *surface()])) + "\n")
