@@ -27,8 +27,8 @@ def accounts(rng: random.Random) -> Outcomes:
 
     def send(client: Client, message: Message) -> None:
         payload, is_reply, mutants = encode(message, prefixed=False), type(message) in REPLIES, []
-        if message.template_id >= 300 and rng.random() < (0.03 if is_reply else 0.5):
-            for _ in range(1 if is_reply else TWINS):
+        if message.template_id >= 300 and rng.random() < (0.1 if is_reply else 0.5):
+            for _ in range(4 if is_reply else TWINS):
                 with suppress(Malformed):  # which would only end the connection
                     decode(mutant := mutate(rng, payload), type(message))
                     mutants.append(mutant)

@@ -15,7 +15,7 @@ from unittest.mock import patch
 import msgspec
 import numpy as np
 
-from fh.config import loader
+from fh.config import hours, loader
 from fh.config.sources import SOURCES, settings_of
 from fh.layout import FORMAT_VERSION, control_segment
 from fh.sim.host import free_address
@@ -50,6 +50,7 @@ def commands(rng: random.Random) -> Outcomes:
     with (
         patch("fh.supervisor.control.LAYOUT", replace(LAYOUT, regions=LAYOUT.regions | {"answer": SHORT_ANSWER})),
         patch.object(msgspec.structs, "fields", cache(msgspec.structs.fields)),
+        patch.object(hours, "available_timezones", cache(hours.available_timezones)),
         tempfile.TemporaryDirectory(dir=DIRECTORY) as folder,
         closing(Control(name)) as control,
         Segment.open(control_segment(name), FORMAT_VERSION, writable=True) as segment,

@@ -4,12 +4,14 @@ import itertools
 import random
 import struct
 from contextlib import suppress
+from unittest.mock import patch
 
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.unknown_fields import UnknownFieldSet
 
 from fh.rithmic.connection.framing import decode, encode
 from fh.rithmic.connection.schema import Message, pb
+from fh.rithmic.ticker.book import Book
 from fh.rithmic.ticker.pushes.protobuf import HOT, NAMES, Push
 from fh.rithmic.ticker.session import Ticker
 from fh.session.protocol import SessionError
@@ -40,7 +42,7 @@ def some_value(rng: random.Random, field: FieldDescriptor) -> tuple[int, bytes]:
         return DELIMITED, rng.choice(TEXTS)
     if field.type == field.TYPE_DOUBLE:
         return FIXED_64, struct.pack("<d", rng.choice(PRICES))
-    number = rng.choice(NUMBERS) if rng.random() < 0.2 else rng.randint(1, 3)
+    number = rng.choice(NUMBERS) if rng.random() < 0.2 else rng.randint(1, 7 if field.enum_type else 3)
     return VARINT, varint(number, padding=number < 2**32 and rng.random() < 0.1)
 
 
@@ -60,6 +62,21 @@ def some_push(rng: random.Random) -> bytes:
         parts.append(tagged(number, *rng.choice(((FIXED_32, b"four"), (FIXED_64, b"12345678"), (DELIMITED, b"")))))
     rng.shuffle(parts)
     return b"".join(parts)
+
+
+def with_other_fields(rng: random.Random, payload: bytes) -> bytes:
+    """Still valid, with a field or two changed or left out."""
+    message = decode(payload)
+    fields, extra = message.DESCRIPTOR.fields[1:], b""
+    for _ in range(pick(rng, (1, 1, 2))):
+        if rng.random() < 0.3:
+            message.ClearField(pick(rng, fields).name)
+            continue
+        field = pick(rng, [each for each in fields if each.name in NAMES])
+        if not field.has_presence:
+            del getattr(message, field.name)[-1:]  # so that the lists stay of one length
+        extra += tagged(field.number, *some_value(rng, field))
+    return message.SerializePartialToString() + extra
 
 
 def as_bits(message: Message) -> dict[str, list[int | bytes]]:
@@ -90,27 +107,36 @@ def check_against_protobuf(push: Push, payload: bytes) -> bool:
 def rithmic_pushes(rng: random.Random) -> Outcomes:
     """Each comes in a sound frame, and most name a contract that has a book, so that they reach its writer."""
     book = rng.choice(("orders", "levels", "top"))
-    wired, push = Wired("rithmic", Ticker, rng.randrange(1000), book=book, symbols=("ESH7@CME",), bars=()), Push()
+    keys = {"book": book, "symbols": ("ESH7@CME",), "bars": (), "audit_interval": 0.1}
+    wired, push = Wired("rithmic", Ticker, rng.randrange(1000), **keys), Push()
     wired.venue.trading = False
     contract = wired.venue.gateway(wired.name).contracts["ESH7@CME"]
     address = pb.LastTrade(symbol=contract.symbol, exchange=contract.exchange).SerializePartialToString()
     made_up = [some_push(rng) + address for _ in range(50)]
 
+    is_forgiving, fail = False, Book.fail
+
     def give(payload: bytes) -> None:
+        """Most faults cost only their push here, or nearly all inputs would meet a stale book, which ignores them."""
+        nonlocal is_forgiving
+        is_forgiving = rng.random() < 0.995
         with suppress(SessionError):
             wired.session.on_data(b"\x82\x7e" + len(payload).to_bytes(2) + payload, 1, wired.now)
+        is_forgiving = False
 
-    for count in itertools.count():
-        if count % STEPS_PER_LOGIN == 0:
-            check_sound(wired.feed)
-            wired.hang_up(SessionError("damaged books ignore what comes, so start afresh"))
-            wired.turn_until(lambda: not differences(wired.feed, wired.venue.expected(wired.name)))
-        payloads = [encode(message, prefixed=False) for _, message in contract.step(contract.seq + 1, wired.now)]
-        for _ in range(INPUTS_PER_STEP):
-            choice = rng.random()
-            original = pick(rng, payloads if payloads and choice < 0.85 else made_up)
-            is_accepted = check_against_protobuf(push, mutant := original if choice > 0.95 else mutate(rng, original))
-            give(mutant)
-            yield "accepted" if is_accepted else "declined"
-        for payload in payloads:
-            give(payload)
+    with patch.object(Book, "fail", lambda *given, **named: is_forgiving or fail(*given, **named)):
+        for count in itertools.count():
+            wired.turn()  # so that inputs also meet snapshots and audits
+            if count % STEPS_PER_LOGIN == 0 or not wired.session.established:
+                check_sound(wired.feed)
+                wired.hang_up(SessionError("damaged books ignore what comes, so start afresh"))
+                wired.turn_until(lambda: not differences(wired.feed, wired.venue.expected(wired.name)))
+            payloads = [encode(message, prefixed=False) for _, message in contract.step(contract.seq + 1, wired.now)]
+            for _ in range(INPUTS_PER_STEP):
+                original = pick(rng, payloads if payloads and rng.random() < 0.85 else made_up)
+                mutant = (with_other_fields if rng.random() < 0.6 else mutate)(rng, original)
+                is_accepted = check_against_protobuf(push, mutant)
+                give(mutant)
+                yield "accepted" if is_accepted else "declined"
+            for payload in payloads:
+                give(payload)
