@@ -159,7 +159,7 @@ class Parser:
         orders: int64_t = self._units(self._double(message + 60), 1)
         self.counters.out_of_range += orders > UINT32_MAX
         event.orders = orders if 0 <= orders <= UINT32_MAX else 0
-        if book.state == r.STATE_SYNCING:
+        if book.state == r.STATE_SYNCING and event.side != r.SIDE_NONE:
             event.flags = r.FLAG_SNAPSHOT
             stream.has_updates |= self._is_update(address(event))
         if event.side == r.SIDE_NONE:

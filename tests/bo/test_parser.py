@@ -105,6 +105,11 @@ def test_a_trade_that_is_left_out_marks_its_status_row(trade):
     assert talk.states() == ["live", "live"] and "last_price" not in talk.book()
 
 
+def test_a_level_with_no_side_spoils_a_snapshot():
+    talk = Conversation().log_in().say(level(100, 1), level(99, 1, side=0))
+    assert (talk.count("malformed"), talk.reasons()[0]) == (1, "malformed")
+
+
 def test_a_snapshots_last_price_has_no_time():
     talk = Conversation().log_in().say(level(100, 1, last=5, sent=7))
     assert (talk.status()["last_price"], talk.status()["ts_last_trade"]) == (5 * 10**9, 0)
