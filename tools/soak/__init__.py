@@ -8,6 +8,7 @@
 4. Memory, descriptors and mappings stay flat: a worker's over the middle third, and the others' over the last two.
 5. The recording replays to what a live reader saw. What it lacks was lost to a strike, and the replay says so.
 
+The last round and the replay come on top of the minutes. A short run may fail for lack of some kind of strike.
 The run goes on after a failed check, and then keeps its folder. There, diary.log has every strike, fault and failure,
 beside each process's log, the tape, and a file for each wrong book. Read rounds.py first.
 """

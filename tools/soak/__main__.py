@@ -1,6 +1,7 @@
 """The command, and its verdict."""
 
 import argparse
+import logging
 import os
 import shutil
 import signal
@@ -35,6 +36,7 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     folder, began = Path(tempfile.mkdtemp(prefix=f"fh-soak-{arguments.seed}-")), time.monotonic()
     (config := folder / "origin.toml").write_text(origin_config(f"soak-{os.getpid()}"))
+    logging.basicConfig(filename=folder / "readers.log")  # such as a replay's word on each file that a kill cut off
     tally = Tally(folder)
     tally.say(f"soaking in {folder}")
     with ExitStack() as resources:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from statistics import median_low
 from typing import NamedTuple
 
 import psutil
@@ -56,12 +57,12 @@ class Growth:
             self._tally.check("lasting services", has_lasted, f"the {role} was restarted")
         for role, samples in self._samples.items():
             if ends := min(STEADY_SAMPLES, len(samples) // 2):
-                first, last = _least(samples[:ends]), _least(samples[-ends:])
+                first, last = _median(samples[:ends]), _median(samples[-ends:])
                 self._tally.say(line := f"{role}, over {len(samples)} samples: from {first} to {last}")
                 is_flat = all(now - then <= most for now, then, most in zip(last, first, MAX_GROWTH, strict=True))
                 self._tally.check("flat processes", is_flat, line)
                 self._tally.peak("MiB of growth", last.mib - first.mib)
 
 
-def _least(samples: list[Usage]) -> Usage:
-    return Usage(*map(min, zip(*samples, strict=True)))
+def _median(samples: list[Usage]) -> Usage:
+    return Usage(*map(median_low, zip(*samples, strict=True)))

@@ -81,7 +81,8 @@ class Soak:
                 f"minute {minute:.1f}: healing took {healing:.1f} s; {wrong} wrong so far; the soak has {own}"
             )
         self._growth.check(self._deployment.services)
-        self._deployment.stop()
+        with self._tally.going_on("stopping"):
+            self._deployment.stop()
         self._deployment.check_logs()
 
     def check_replay(self) -> None:
