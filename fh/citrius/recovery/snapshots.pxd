@@ -7,8 +7,8 @@ from fh.citrius.books.directory cimport Directory
 from fh.citrius.books.dispatcher cimport Dispatcher
 from fh.citrius.books.listings cimport Listings
 from fh.citrius.multicast.router cimport Router
-from fh.citrius.wire.decoder cimport Decoder
-from fh.native_records cimport Counters, Event
+from fh.citrius.recovery.replies cimport Replies
+from fh.native_records cimport Counters
 from ringbuf.native cimport Bytes
 
 cdef enum:
@@ -19,7 +19,6 @@ cdef enum:
     ENTRY_BYTES = 49  # up to the reserved space
     STATUS_BYTES = 152
     COMPLETE_BYTES = 16
-    PARTICIPANT_BYTES = 14
     STEPS_BETWEEN_READS = 32
     MAX_AHEAD = 1 << 24  # a snapshot further than this ahead of the lines is not believed
 
@@ -28,7 +27,7 @@ cdef class Snapshots:
     cdef Publisher publisher
     cdef Counters* counters
     cdef Router router
-    cdef Decoder decoder
+    cdef Replies replies
     cdef BookSync sync
     cdef Dispatcher dispatcher
     cdef Directory directory
@@ -42,9 +41,3 @@ cdef class Snapshots:
     cdef void _load(self, Bytes message, int64_t size, uint8_t channel) noexcept nogil
     cdef void _discard_loading(self, uint32_t request) noexcept nogil
     cdef bint _accepts(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
-    cdef void _status(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
-    cdef void _statuses(self, Bytes status, int64_t size, uint32_t instrument) noexcept nogil
-    cdef uint8_t _entry(self, Bytes entry, uint32_t instrument) noexcept nogil
-    cdef bint _is_unmarked_top(self, Event* quote) noexcept nogil
-    cdef Event* _draft(self, Event* event, uint8_t kind, uint8_t code, uint32_t instrument) noexcept nogil
-    cdef inline int64_t _price(self, Bytes field) noexcept nogil

@@ -1,4 +1,4 @@
-"""The book server's messages, field by field. snapshots.py reads the bulky ones on the compiled path."""
+"""The book server's messages, field by field. fh/citrius/recovery reads the bulky ones on the compiled path."""
 
 import socket
 import struct
