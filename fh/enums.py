@@ -76,7 +76,7 @@ class Side(IntEnum):
 
 
 class Kind(IntEnum):
-    """What an event is. Those up to CLEAR change a book; docs/reader.md lists the fields of each."""
+    """What an event is. Those up to CLEAR change a book; docs/records.md lists the fields of each."""
 
     ADD = 1
     CANCEL = 2

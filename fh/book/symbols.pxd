@@ -8,9 +8,6 @@ from fh.native_records cimport Counters, Instrument
 from ringbuf.native cimport Bytes
 from ringbuf.table cimport Table
 
-cdef enum:
-    SYMBOL_BYTES = 48
-
 @cython.final
 cdef class SymbolTable:
     cdef object memory

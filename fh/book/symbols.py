@@ -6,8 +6,7 @@ from cython.cimports.fh.book.books import Books
 from cython.cimports.fh.book.hashmap import digest, mix
 from cython.cimports.fh.book.states import BookStates
 from cython.cimports.fh.book.status import reset_status
-from cython.cimports.fh.book.symbols import SYMBOL_BYTES
-from cython.cimports.fh.constants import NO_INSTRUMENT
+from cython.cimports.fh.constants import NO_INSTRUMENT, SYMBOL_BYTES
 from cython.cimports.fh.native_records import Event, ImageHead, Instrument, Status
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.libc.string import memcmp, memcpy, memset

@@ -13,8 +13,7 @@ from cython import address, bint, cast, declare, p_const_char, pointer, sizeof
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.books import APPLIED, LEVELS_FULL, ORDERS_FULL
 from cython.cimports.fh.book.publisher import Publisher
-from cython.cimports.fh.book.symbols import SYMBOL_BYTES
-from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
+from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE, SYMBOL_BYTES
 from cython.cimports.fh.lightspeed.clock import EasternClock
 from cython.cimports.fh.lightspeed.fields import (
     MALFORMED,

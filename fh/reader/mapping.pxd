@@ -11,7 +11,6 @@ cdef enum:
     LIFE_WORD = 2  # how many words past the heartbeat it lies
     OWNER_DIED = 1 << 30
     STATUS_STATE = 4  # the offset of a status row's state
-    SYMBOL_BYTES = 48
 
 # A heartbeat in the future is of another clock, and proves nothing. INT64_MAX is a replay's, which needs none.
 cdef inline bint is_beating(const uint64_t* heartbeat) noexcept nogil:

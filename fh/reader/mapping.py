@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from cython import address, bint, cast, pointer
-from cython.cimports.fh.constants import COARSE_CLOCK_NS, DEAD_NS
+from cython.cimports.fh.constants import COARSE_CLOCK_NS, DEAD_NS, SYMBOL_BYTES
 from cython.cimports.fh.native_records import STATE_STALE, Counters, ImageHead, Instrument
-from cython.cimports.fh.reader.mapping import STATUS_STATE, SYMBOL_BYTES, is_beating
+from cython.cimports.fh.reader.mapping import STATUS_STATE, is_beating
 from cython.cimports.libc.stdint import uint8_t, uint64_t
 from cython.cimports.libc.string import memcmp, memcpy
 from cython.cimports.ringbuf.native import Bytes, address_of, load_acquire

@@ -7,11 +7,10 @@ import numpy as np
 from cython import address, cast, declare, pointer
 from cython.cimports.fh import native_records as r
 from cython.cimports.fh.book.hashmap import HashMap
-from cython.cimports.fh.book.symbols import SYMBOL_BYTES
 from cython.cimports.fh.citrius.books.listings import Listings
 from cython.cimports.fh.citrius.books.participant_books import NAME_BYTES
 from cython.cimports.fh.citrius.wire.layout import unpadded
-from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE
+from cython.cimports.fh.constants import NO_INSTRUMENT, NO_PRICE, SYMBOL_BYTES
 from cython.cimports.fh.native_records import Event
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.libc.string import memcpy, memset

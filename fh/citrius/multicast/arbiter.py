@@ -17,11 +17,12 @@ from cython.cimports.fh.citrius.multicast.arbiter import FAR, IDLE_NS
 from cython.cimports.fh.citrius.multicast.line_stats import LineStats
 from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered, ReorderBuffer
 from cython.cimports.fh.citrius.multicast.router import RUN_MESSAGES, Router
-from cython.cimports.fh.citrius.multicast.source import SECOND, Source
+from cython.cimports.fh.citrius.multicast.source import Source
 from cython.cimports.fh.citrius.multicast.standing import Standing
 from cython.cimports.fh.citrius.wire import layout as wire
 from cython.cimports.fh.citrius.wire.decoder import ALL_OF_BOOKS, MALFORMED, MISNUMBERED
 from cython.cimports.fh.citrius.wire.layout import Datagram, fingerprint, is_heartbeat, is_start, past
+from cython.cimports.fh.constants import SECOND
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint64_t
 from cython.cimports.ringbuf.native import Bytes, big32, big64
 

@@ -16,10 +16,9 @@ from cython.cimports.fh.citrius.multicast.arbiter import Arbiter
 from cython.cimports.fh.citrius.multicast.engine import Engine
 from cython.cimports.fh.citrius.multicast.linux import epoll_event, mmsghdr, socklen_t
 from cython.cimports.fh.citrius.multicast.receiver import Line, nanoseconds
-from cython.cimports.fh.citrius.multicast.source import SECOND
 from cython.cimports.fh.citrius.multicast.xdp.ring import NO_LINE, XdpRing
 from cython.cimports.fh.citrius.wire.layout import BATCH, Datagram
-from cython.cimports.fh.constants import BEAT_NS, STALL_NS
+from cython.cimports.fh.constants import BEAT_NS, SECOND, STALL_NS
 from cython.cimports.fh.native_records import REASON_LINK_DOWN, REASON_SOCKET_OVERFLOW
 from cython.cimports.libc.errno import errno
 from cython.cimports.libc.stdint import int32_t, int64_t, uint8_t, uint32_t, uint64_t

@@ -7,7 +7,6 @@ from ringbuf.native cimport Bytes
 
 cdef enum:
     REWIND_BLOCKS = 8
-    SECOND = 1_000_000_000
 
 @cython.final
 cdef class Source:

@@ -4,10 +4,11 @@ A damaged header must not cost every book, so a new source is believed only when
 """
 
 from cython import bint, cast
-from cython.cimports.fh.citrius.multicast.source import REWIND_BLOCKS, SECOND
+from cython.cimports.fh.citrius.multicast.source import REWIND_BLOCKS
 from cython.cimports.fh.citrius.multicast.standing import Standing
 from cython.cimports.fh.citrius.wire import layout as wire
 from cython.cimports.fh.citrius.wire.layout import is_start, past
+from cython.cimports.fh.constants import SECOND
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t
 from cython.cimports.ringbuf.native import Bytes, big32, big64
 

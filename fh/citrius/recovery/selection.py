@@ -4,12 +4,11 @@ from typing import Any
 
 from cython import bint, cast
 from cython.cimports.fh import native_records as r
-from cython.cimports.fh.book.symbols import SYMBOL_BYTES
 from cython.cimports.fh.citrius.books.listings import DROPPED, SELECTED, SYNCED, UNLISTED
 from cython.cimports.fh.citrius.multicast.engine import Engine
 from cython.cimports.fh.citrius.recovery.selection import SWEPT_AT_ONCE
 from cython.cimports.fh.citrius.wire.layout import root_length, unpadded
-from cython.cimports.fh.constants import NO_INSTRUMENT
+from cython.cimports.fh.constants import NO_INSTRUMENT, SYMBOL_BYTES
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
 from cython.cimports.ringbuf.native import Bytes
 
