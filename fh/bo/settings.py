@@ -6,7 +6,8 @@ from typing import Annotated, ClassVar
 from msgspec import Meta
 
 from fh.bo.wire import ByteOrder
-from fh.config.settings import Address, Capacities, FeedSettings, Invalid, Seconds, Secret
+from fh.config.settings import Address, Capacities, FeedSettings, Seconds, Secret
+from fh.config.table import Invalid
 
 MAX_INT = 2**31 - 1
 CREDENTIAL_BYTES = 6

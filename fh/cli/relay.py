@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from fh.cli.common import Feeds, InstanceName, feeds_of
-from fh.config.settings import Invalid, Secret
+from fh.config.settings import Secret
+from fh.config.table import Invalid
 from fh.errors import ConfigError
 from fh.reader.follower import check_accounts
 from fh.reader.instances import attach

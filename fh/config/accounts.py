@@ -5,7 +5,8 @@ import re
 
 from fh.accounts.entries import NAME_LENGTH
 from fh.accounts.layout import MAX_ACCOUNTS, accounts_layout
-from fh.config.settings import FeedSettings, Invalid
+from fh.config.settings import FeedSettings
+from fh.config.table import Invalid
 from fh.layout import ACCOUNT_ROLE
 
 

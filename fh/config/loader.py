@@ -13,9 +13,9 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 import msgspec
 
-from fh.config.settings import Address, FeedSettings, Invalid, Secret, decode_text, resolve
+from fh.config.settings import Address, FeedSettings, Secret, decode_text, resolve
 from fh.config.sources import SOURCES, settings_of
-from fh.config.table import Table, suggest
+from fh.config.table import Invalid, Table, suggest
 from fh.errors import ConfigError, Error
 from fh.layout import NAME, NAME_RULE
 from fh.units import printable

@@ -11,8 +11,7 @@ from msgspec import Meta
 from msgspec.structs import asdict
 
 from fh.config.hours import Hours
-from fh.config.table import Invalid as Invalid
-from fh.config.table import Table
+from fh.config.table import Invalid, Table
 from fh.errors import ConfigError
 from fh.layout import feed_layout
 from ringbuf.layout import Layout

@@ -3,7 +3,8 @@
 import re
 from typing import ClassVar, Literal
 
-from fh.config.settings import Address, Capacities, FeedSettings, Invalid, Seconds, Secret
+from fh.config.settings import Address, Capacities, FeedSettings, Seconds, Secret
+from fh.config.table import Invalid
 from fh.enums import Participant
 
 ECNS = {

@@ -4,7 +4,8 @@ import re
 import ssl
 from pathlib import Path
 
-from fh.config.settings import Address, Invalid, Secret, Settings
+from fh.config.settings import Address, Secret, Settings
+from fh.config.table import Invalid
 from fh.config.tls import trusting
 from fh.errors import ConfigError
 

@@ -8,7 +8,8 @@ import numpy as np
 from msgspec import Meta
 
 from fh.config.accounts import check_accounts, check_group
-from fh.config.settings import Capacities, FeedSettings, Invalid, Secret, Settings
+from fh.config.settings import Capacities, FeedSettings, Secret, Settings
+from fh.config.table import Invalid
 from fh.layout import ACCOUNT_ROLE, NAME, feed_layout
 from fh.relay.access import Access
 from fh.relay.wire import MAX_SYMBOLS, SYMBOL_BYTES, Shape

@@ -9,7 +9,8 @@ from typing import ClassVar, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from fh.config.accounts import check_accounts, check_group
-from fh.config.settings import Address, Capacities, FeedSettings, Invalid, Seconds, Secret
+from fh.config.settings import Address, Capacities, FeedSettings, Seconds, Secret
+from fh.config.table import Invalid
 from fh.config.tls import trusting
 from fh.enums import BarUnit
 from fh.errors import ConfigError

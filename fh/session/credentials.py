@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from fh.config.settings import Invalid, Settings
+from fh.config.settings import Settings
+from fh.config.table import Invalid
 from fh.errors import ConfigError
 from fh.session.protocol import SessionError
 

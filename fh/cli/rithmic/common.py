@@ -10,7 +10,7 @@ from rich.console import Console
 from fh.cli import render
 from fh.cli.common import print_json
 from fh.config import loader
-from fh.config.settings import Invalid
+from fh.config.table import Invalid
 from fh.errors import ConfigError, Error
 from fh.rithmic.settings import RithmicFeed
 from fh.units import to_nanoseconds
