@@ -4,9 +4,8 @@ import subprocess
 from pathlib import Path
 
 from fh.citrius.wire import messages as m
-from fh.tape.capture.decode import decode_capture
 from tests.support.books import read_json_lines, shown
-from tests.support.captures import capture_of, ethernet, ip_packet, pcap, udp
+from tests.support.captures import capture_of, decode_capture, ethernet, ip_packet, pcap, udp
 from tests.support.citrius import DAY, NOON, SOURCE, START, add, describe, trade
 from tests.support.processes import FH, command, json_lines, refusal
 

@@ -18,9 +18,8 @@ from fh.citrius.wire import messages as m
 from fh.layout import FORMAT_VERSION
 from fh.sim.citrius.listings import new_listing
 from fh.sim.citrius.manners import POLITE
-from fh.tape.capture.decode import decode_capture
 from ringbuf.segment import Segment
-from tests.support.captures import capture_of
+from tests.support.captures import capture_of, decode_capture
 from tests.support.citrius import NOON, SOURCE, START, describe
 from tests.support.processes import background, wait_until
 from tests.support.queues import Queues

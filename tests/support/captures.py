@@ -3,6 +3,10 @@
 import socket
 import struct
 
+from fh.citrius.wire.messages import is_block
+from fh.tape.capture.datagrams import read_datagrams
+from fh.tape.capture.decode import decode_datagram
+
 ETHERNET = 1
 
 
@@ -65,3 +69,12 @@ def capture_of(path, datagrams, ts=1_797_613_200 * 10**9):
     frames = [(ts + 1000 * n, ethernet(ip_packet(udp(payload, port)))) for n, (port, payload) in enumerate(datagrams)]
     path.write_bytes(pcap(frames))
     return path
+
+
+def decode_capture(path):
+    """Every message of every Citrius datagram, copies included, by the plain decoder."""
+    lines = set()
+    for ts, destination, payload in read_datagrams(path):
+        if destination in lines or is_block(payload):
+            lines.add(destination)
+            yield from decode_datagram(ts, destination, payload)

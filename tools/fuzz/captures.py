@@ -12,9 +12,8 @@ import zstandard
 import fh
 from fh.citrius.wire import messages as m
 from fh.tape.capture import datagrams
-from fh.tape.capture.decode import decode_capture
 from fh.tape.capture.json_lines import JsonLines
-from tests.support.captures import checksummed, ethernet, ip_packet, pcap, pcapng, udp
+from tests.support.captures import checksummed, decode_capture, ethernet, ip_packet, pcap, pcapng, udp
 from tests.support.citrius import NOON, SECOND, SOURCE, describe
 from tools.fuzz.mutation import Outcomes, mutate, pick
 

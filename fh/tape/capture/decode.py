@@ -1,23 +1,9 @@
-"""A capture's Citrius messages, field by field. json_lines.py writes the same, faster, for `fh decode`."""
+"""A Citrius datagram's messages, field by field. json_lines.py writes the same, faster, for `fh decode`."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from fh.citrius.wire import messages
-from fh.errors import Error
-from fh.tape.capture.datagrams import read_datagrams
-
-
-def decode_capture(path: Path) -> Iterator[dict[str, Any]]:
-    """Every message of every Citrius datagram as it was on the wire, copies included."""
-    lines = set()
-    for ts, destination, payload in read_datagrams(path):
-        if destination in lines or messages.is_block(payload):
-            lines.add(destination)
-            yield from decode_datagram(ts, destination, payload)
-    if not lines:
-        raise Error(f"{path} holds no Citrius datagrams")
 
 
 def decode_datagram(ts: int, line: str, payload: bytes) -> Iterator[dict[str, Any]]:

@@ -6,9 +6,9 @@ from fh.rithmic.connection.schema import pb
 from fh.rithmic.ticker import orders
 from fh.sim.market import Action, Order
 from fh.sim.rithmic.contract import BY_ORDER, TICK
-from fh.tape.capture.decode import decode_capture
 from tests.rithmic.rig import CONTRACT, ES, brief
 from tests.support.books import read_json_lines, shown
+from tests.support.captures import decode_capture
 
 NEW, CHANGE, DELETE = 1, 2, 3
 SIDES = {2: Side.BID, 3: Side.ASK}
