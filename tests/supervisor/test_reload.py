@@ -17,7 +17,7 @@ from fh.layout import control_segment
 from fh.monitor.metrics import MarketCollector
 from fh.sim.host import free_address
 from fh.sim.vendors import demo_config
-from fh.supervisor import changes
+from fh.supervisor import changes, release
 from fh.supervisor.control import Request, ask
 from ringbuf import files
 from tests.support.books import drain
@@ -141,6 +141,24 @@ def test_a_release_that_is_installed_over_the_running_one_is_never_started(
     os.kill(instance.pid("f", "receiver"), signal.SIGKILL)
     wait_until(lambda: "has changed from 1 to 2" in str(instance.report("f")["problems"]))
     assert book.why().reason == Reason.START_FAILED
+
+
+@pytest.mark.filterwarnings("ignore:Implicit None:DeprecationWarning")
+@pytest.mark.parametrize("fault", ["missing", "empty", "garbled", "unopenable"])
+def test_a_release_that_cannot_be_read_is_not_taken_for_another(fault, tmp_path, monkeypatch):
+    (metadata := tmp_path / "feedhandler-1.dist-info/METADATA").parent.mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(release, "RUNNING", "1")
+    if fault == "unopenable":
+        metadata.symlink_to(metadata)
+    elif fault != "missing":
+        metadata.write_bytes(b"\xff" * (fault == "garbled"))
+    release.check_release()
+
+    metadata.unlink(missing_ok=True)
+    metadata.write_text("Name: feedhandler\nVersion: 2\n")
+    with pytest.raises(fh.Error, match="has changed from 1 to 2"):
+        release.check_release()
 
 
 @pytest.mark.parametrize(
