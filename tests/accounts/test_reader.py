@@ -4,6 +4,7 @@ import os
 import stat
 import threading
 import time
+from contextlib import suppress
 
 import pytest
 
@@ -15,6 +16,7 @@ from fh.errors import ConfigError
 from fh.reader.accounts import ledger
 from fh.reader.tap import Tap
 from ringbuf import files
+from ringbuf.ring import MAX_SLACK
 from tests.accounts.support import Desk, brief, fill, order, position, told
 from tests.support.processes import PATIENCE, require, wait_until
 
@@ -106,6 +108,30 @@ def test_a_writer_that_dies_in_the_midst_of_a_change_shows_none_of_it_and_loses_
     desk.publish(fill(1))
     desk.go_live(position(2))
     assert told(stream) == ["ES 2", "live"]
+
+
+@pytest.mark.parametrize("resumes", [True, False])
+def test_a_stream_gives_none_of_a_large_change_until_all_of_it_is_written(desk, resumes):
+    desk.go_live(position(1))
+    stream, journal = desk.account.updates(), desk.publisher._journal
+    positions = [position(1, str(number)) for number in range(2 * MAX_SLACK)]
+
+    class Halting:
+        written = property(lambda _: journal.written)
+
+        def write(self, records):
+            journal.write(records[:MAX_SLACK])
+            assert told(stream) == []
+            if not resumes:
+                raise InterruptedError
+            journal.write(records[MAX_SLACK:])
+
+    desk.publisher._journal = Halting()
+    with suppress(InterruptedError):
+        desk.publish(*positions)
+    if not resumes:
+        desk.publisher.close()
+    assert told(stream) == (list(map(brief, positions)) if resumes else ["writer_stopped"])
 
 
 def test_an_account_that_leaves_the_config_goes_stale_though_the_segment_stays(desk):

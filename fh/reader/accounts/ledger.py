@@ -61,6 +61,11 @@ class Ledger:
         head = self._head.read(0) if self.alive else None
         return None if head is None else head["version"]
 
+    def journal_end(self) -> int | None:
+        """Where the last whole change ends. The ring's own count may be in the midst of a large one."""
+        head = self._head.read(0)
+        return None if head is None else int(head["journal"])
+
     def copy(self, kinds: Iterable[type[Entry]] = ()) -> Copy:
         """The states, and these tables. They are empty if the writer has stopped in the midst of a change."""
         kinds, deadline = (AccountState, *kinds), time.monotonic() + PATIENCE

@@ -64,13 +64,15 @@ class AccountTap(SideTap):
     def _enter(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self._journal = RingReader(ledger.segment, "journal")
+        self._journal_end = 0
         self._follows_journal = False
         self._fills_read: int | None = None  # a count of their ring
 
     def _read_journal(self) -> bool:
         """Returns whether there may be more."""
         self._follows_journal = False  # until it is done, so that an exception leaves no hole
-        count = self._journal.read(self._buffer)
+        self._journal_end = self._ledger.journal_end() or self._journal_end
+        count = self._journal.read(self._buffer[: max(self._journal_end - self._journal.position, 0)])
         if count < 0:
             self.skipped -= count
             return False
