@@ -62,13 +62,21 @@ class AccountTape:
         if not entries:
             return
         restates |= self._file is None  # the accounts were not there when the part began
-        rows = [msgspec.to_builtins(entry) | {"restates": restates} for entry in entries]
-        columns = {name: pa.array([row.get(name) for row in rows], kind) for name, kind in COLUMNS.items()}
+        columns = {name: pa.array(_column(name, entries, restates), kind) for name, kind in COLUMNS.items()}
         if self._unopened:
             (path, facts), self._unopened = self._unopened, None
             self._file = StreamWriter(path, facts, columns, OWNER_ONLY)
         elif self._file:
             self._file.write(columns)
+
+
+def _column(name: str, entries: Sequence[Entry], restates: bool) -> list[Any]:
+    """One at a time: a restatement has to be one batch, and a dict for each of its rows would take megabytes."""
+    if name == "restates":
+        return [restates] * len(entries)
+    if name == "kind":
+        return [entry.__struct_config__.tag for entry in entries]
+    return [getattr(entry, name, None) for entry in entries]
 
 
 def read_batches(part: Part) -> Iterator[tuple[list[Entry], bool] | None]:
