@@ -49,7 +49,7 @@ LEASE_SECONDS = 5.0
 
 Number = Annotated[int, Meta(ge=0)]
 Room = Annotated[int, Meta(ge=0, le=1 << 27)]
-Moment = Annotated[float, Meta(ge=0, le=1e12)]  # on its maker's monotonic clock
+Moment = Annotated[float, Meta(ge=0, le=1e12)]  # on its maker's own clock, which never goes back
 
 
 class Malformed(Exception):

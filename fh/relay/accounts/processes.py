@@ -14,6 +14,7 @@ from fh.relay.access import Access
 from fh.relay.accounts import wire
 from fh.relay.accounts.receiver import Receiver
 from fh.relay.accounts.sender import Sender
+from fh.relay.clock import uptime
 from fh.relay.connection import Connection
 from fh.relay.settings import RelayFeed
 from fh.relay.wire import Outgoing
@@ -60,7 +61,7 @@ async def _receive(worker: Worker) -> None:
     assert isinstance(settings, RelayFeed)
 
     def on_message(_subject: str, data: bytes) -> Outgoing:
-        receiver.on_message(data, time.monotonic())
+        receiver.on_message(data, uptime())
         return []
 
     with worker.publishing_accounts(settings.accounts, settings.accounts_group) as publisher:
@@ -69,7 +70,7 @@ async def _receive(worker: Worker) -> None:
         try:
             while not (worker.stopping or publisher.segment.unlinked):
                 await connection.listen_to(receiver.subjects)
-                asks = receiver.tick(time.monotonic(), connection.reason, connection.problem)
+                asks = receiver.tick(uptime(), connection.reason, connection.problem)
                 publisher.beat()
                 worker.pulse()
                 await connection.send(asks)

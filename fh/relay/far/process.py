@@ -1,12 +1,12 @@
 """A relayed feed's one process."""
 
 import asyncio
-import time
 from contextlib import suppress
 
 from fh.book.publisher import Publisher
 from fh.layout import FORMAT_VERSION
 from fh.process.worker import Worker
+from fh.relay.clock import uptime
 from fh.relay.connection import Connection
 from fh.relay.far.receiver import Receiver
 from fh.relay.settings import RelayFeed
@@ -32,7 +32,7 @@ async def _run(worker: Worker) -> None:
         return worker.become_writer(layout)
 
     def on_message(subject: str, data: bytes) -> Outgoing:
-        receiver.on_message(subject, data, time.monotonic())
+        receiver.on_message(subject, data, uptime())
         return receiver.outgoing
 
     earlier = _earlier_layout(worker.segment_name)
@@ -41,17 +41,17 @@ async def _run(worker: Worker) -> None:
     worker.on_resync = receiver.ask_again
     worker.settle()
     # Readers attach after the first beat. They are spared a change of segment, if the origin answers soon.
-    beats_from = time.monotonic() + (0 if earlier else FIRST_ANSWER_SECONDS)
+    beats_from = uptime() + (0 if earlier else FIRST_ANSWER_SECONDS)
     try:
         while not worker.stopping and worker.settings is settings:
             receiver.on_connection(connection.reason, connection.problem)
-            receiver.tick(now := time.monotonic())
+            receiver.tick(now := uptime())
             if receiver.is_answered or now >= beats_from:
                 receiver.mirror.beat()
             await connection.listen_to(receiver.subjects)
             await connection.send(receiver.outgoing)
             await asyncio.sleep(0 if settings.spins else TICK_SECONDS)
-            while time.monotonic() < now + TICK_SECONDS:
+            while uptime() < now + TICK_SECONDS:
                 await asyncio.sleep(0)
             worker.attend()
     finally:
