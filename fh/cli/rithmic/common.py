@@ -23,6 +23,7 @@ def sendable(text: str | None) -> str | None:
 
 
 Feed = Annotated[str | None, typer.Option(help="Which of the config's Rithmic feeds, if it has several.")]
+Start = Annotated[str, typer.Option(help="An ISO date or time, in UTC unless it has an offset.")]
 
 
 def settings_in(config: Path, feed: str | None, *, logs_in: bool = True) -> RithmicFeed:

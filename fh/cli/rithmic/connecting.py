@@ -41,12 +41,14 @@ def check(
     arguments = shlex.join([str(config), *(("--feed", feed) if feed else ())])
     failed = []
     for step in Checkup(settings_in(config, feed), arguments).steps(every_plant=every_plant):
-        failed += [step.name] * (step.outcome == FAILED)
+        if step.outcome == FAILED:
+            failed.append(step.name)
         if as_json:
             print_json(step._asdict())
         else:
             print(f"{step.outcome:<7}{step.name}: {step.finding}", flush=True)
-            print(f"{'':<7}-> {step.remedy}\n" * bool(step.remedy), end="")
+            if step.remedy:
+                print(f"{'':<7}-> {step.remedy}", flush=True)
     if failed:
         raise Error(f"the check failed at: {', '.join(dict.fromkeys(failed))}")
 

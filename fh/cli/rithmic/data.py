@@ -9,7 +9,7 @@ import typer
 
 from fh.cli.common import AsJson, ConfigPath, progress_bar
 from fh.cli.menu import examples
-from fh.cli.rithmic.common import Feed, sendable, settings_in, show, to_second
+from fh.cli.rithmic.common import Feed, Start, sendable, settings_in, show, to_second
 from fh.enums import BarUnit
 from fh.errors import Error
 from fh.rithmic.settings import BarSize, Symbol
@@ -133,7 +133,7 @@ def bars(
     config: ConfigPath,
     symbol: Contract,
     output: Annotated[Path, typer.Argument(metavar="FILE", help="Ends in .csv or .parquet.")],
-    start: Annotated[str, typer.Option(help="An ISO date or time, in UTC unless it has an offset.")],
+    start: Start,
     end: Annotated[str | None, typer.Option(help="Likewise. Without it, the last whole second.")] = None,
     size: Annotated[str, typer.Option(help="30s, 5m, 1d, 1w; or 100t (trades), 500v (volume), 4r (range).")] = "1m",
     profile: Annotated[bool, typer.Option("--profile", help="Minute bars with the volume at each price.")] = False,

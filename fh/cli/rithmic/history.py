@@ -8,18 +8,18 @@ import typer
 
 from fh.cli.common import ConfigPath
 from fh.cli.menu import examples
-from fh.cli.rithmic.common import Feed, settings_in, to_second
+from fh.cli.rithmic.common import Feed, Start, settings_in, to_second
 from fh.errors import Error
 
 app = typer.Typer()
 
 Output = Annotated[Path, typer.Argument(metavar="FILE", help="Ends in .csv or .parquet. Only you may read it.")]
-Start = Annotated[str, typer.Option(help="An ISO date or time, in UTC unless it has an offset.")]
 End = Annotated[str | None, typer.Option(help="Up to, and not including, this one. Without it, all so far.")]
 Accounts = Annotated[
     list[str] | None, typer.Option("--account", help="May be repeated. By default the feed's, or else all.")
 ]
-AHEAD_SECONDS = 4 * 86_400  # an order of Friday night may have Monday's date
+FILLS_AHEAD_SECONDS = 3600  # in case our clock is slow
+ORDERS_AHEAD_SECONDS = 4 * 86_400  # an order of Friday night may have Monday's date
 
 
 @app.command(epilog=examples("rithmic fills prod.toml fills.csv --start 2026-12-01"))
@@ -29,7 +29,7 @@ def fills(
     """Export fills to a CSV or Parquet file."""
     from fh.tape.export.account_history import export_fills
 
-    count = export_fills(settings_in(config, feed), accounts or (), _seconds(start, end, 3600), output)
+    count = export_fills(settings_in(config, feed), accounts or (), _seconds(start, end, FILLS_AHEAD_SECONDS), output)
     print(f"wrote {count:,} fills to {output}")
 
 
@@ -40,7 +40,7 @@ def orders(
     """Export past orders to a CSV or Parquet file."""
     from fh.tape.export.account_history import export_orders
 
-    count = export_orders(settings_in(config, feed), accounts or (), _seconds(start, end, AHEAD_SECONDS), output)
+    count = export_orders(settings_in(config, feed), accounts or (), _seconds(start, end, ORDERS_AHEAD_SECONDS), output)
     print(f"wrote {count:,} orders to {output}")
 
 

@@ -15,9 +15,7 @@ import numpy as np
 from fh.errors import Error
 from fh.tape.capture.files import CaptureFile
 from fh.tape.capture.ordering import in_time_order, merged
-from fh.tape.capture.packets import ROW, Run
-
-__all__ = ["ROW", "Batch", "Datagram", "destination_text", "read_batches", "read_datagrams"]
+from fh.tape.capture.packets import Run
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +25,7 @@ SMALL_CHUNK_BYTES = 1 << 15
 
 class Batch(NamedTuple):
     data: np.ndarray  # bytes
-    rows: np.ndarray  # a ROW for each datagram's payload, in the order of time
+    rows: np.ndarray  # a packets.ROW for each datagram's payload, in the order of time
 
 
 class Datagram(NamedTuple):
@@ -92,10 +90,8 @@ def _start(file: CaptureFile, *, is_alone: bool) -> tuple[int, Iterator[Run]]:
     return int(first.keys.min()) if first else 0, runs
 
 
-def read_datagrams(path: Path, on_progress: Callable[[float], object] | None = None) -> Iterator[Datagram]:
-    file = CaptureFile(path)
-    for run in file.runs(SMALL_CHUNK_BYTES):
-        if on_progress and file.size:
-            on_progress(file.position / file.size)
+def read_datagrams(path: Path) -> Iterator[Datagram]:
+    """Unsorted and slow, for tests and tools."""
+    for run in CaptureFile(path).runs(SMALL_CHUNK_BYTES):
         for ts, destination, offset, size in run.rows.tolist():
             yield Datagram(ts, destination_text(destination), run.data[offset : offset + size].tobytes())
