@@ -8,9 +8,9 @@ from tests.rithmic.rig import Rig, settings_of, table
 def rig(write_config, resources):
     """Keys are the feed's. `client` changes those that only the feed sees, and not the gateway."""
 
-    def build(*, quirks=(), client=lambda settings: {}, wrap=None, **keys):
+    def build(*, manners=(), client=lambda settings: {}, wrap=None, **keys):
         served = settings_of(write_config(table(**keys)))
-        return resources.enter_context(Rig(served, msgspec.structs.replace(served, **client(served)), wrap, quirks))
+        return resources.enter_context(Rig(served, msgspec.structs.replace(served, **client(served)), wrap, manners))
 
     return build
 

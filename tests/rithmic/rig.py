@@ -87,12 +87,12 @@ class Rig(ExitStack):
     The clock and the network are simulated, unless the gateway's peers have a `wrap`, which gets real sockets.
     """
 
-    def __init__(self, served, settings, wrap, quirks):
+    def __init__(self, served, settings, wrap, manners):
         super().__init__()
         self.venue = RithmicVenue({"cme": served}, Plan(seed=1, rate=2000))
         self.venue.trading = False
         self.gateway = self.venue.gateway("cme")
-        vars(self.gateway.quirks).update(quirks)
+        vars(self.gateway.manners).update(manners)
         if wrap:
             self.venue.listeners = lambda: {served.address: lambda: wrap(self.gateway.accept(served.address))}
         publisher = Publisher(Segment.private(settings.layout()), wall_clock=False)

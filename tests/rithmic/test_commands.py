@@ -31,8 +31,8 @@ def iso(second):
 def download(served, tmp_path):
     config, gateway = served
 
-    def download(size, seconds, *options, symbol=ES, name="bars.csv", **quirks):
-        vars(gateway.quirks).update(quirks)
+    def download(size, seconds, *options, symbol=ES, name="bars.csv", **manners):
+        vars(gateway.manners).update(manners)
         window = ("--start", iso(START), "--end", iso(START + seconds))
         fh_rithmic("bars", config, symbol, tmp_path / name, "--size", size, *window, *options)
         if name.endswith(".parquet"):
@@ -68,7 +68,7 @@ def test_lookups(served, arguments, field, values):
 @pytest.mark.parametrize("wide", [False, True])
 def test_volume_at_price_in_either_width(served, wide):
     config, gateway = served
-    gateway.quirks.wide_sizes = wide
+    gateway.manners.wide_sizes = wide
     gateway.contracts[ES].traded = {-250_000_000: 3, 10**9: 4}
     rows = map(json.loads, fh_rithmic("volume-at-price", config, ES, "--json").splitlines())
     assert list(rows) == [{"price": -0.25, "volume": 3}, {"price": 1, "volume": 4}]

@@ -28,9 +28,9 @@ from fh.rithmic.account.pnl_plant import PnlPlant
 from fh.rithmic.settings import RithmicFeed
 from fh.session.lifecycle import Lifecycle
 from fh.session.retry.logins import LoginPolicy
-from fh.sim.rithmic.broker.broker import Manners
+from fh.sim.rithmic.broker.broker import BrokerManners
 from fh.sim.rithmic.broker.check import holdings, rows_of
-from fh.sim.rithmic.quirks import Quirks
+from fh.sim.rithmic.manners import Manners
 from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Plan
 from ringbuf.segment import Segment
@@ -80,7 +80,7 @@ class AccountRig:
         login = {"url": "ws://127.0.0.1:1", "system": "Test", "user": Secret("demo"), "password": Secret("hunter2")}
         room = {"max_instruments": 4, "max_levels": 100, "event_ring": 16, "update_ring": 16}
         self.settings = RithmicFeed(**login | room | {"symbols": ("ESH7@CME", "CLH7@NYMEX"), "accounts": ("A",)} | keys)
-        self.venue = RithmicVenue({FEED: self.settings}, Plan(seed, rate), Quirks(opening_steps=5))
+        self.venue = RithmicVenue({FEED: self.settings}, Plan(seed, rate), Manners(opening_steps=5))
         self.gateway = self.venue.gateway(FEED)
         self.broker = self.gateway.broker
         self.network = Network(self.rng, self.venue.listeners())
@@ -122,7 +122,7 @@ class AccountSimulation(AccountRig, NetworkFaults):
         backups = rng.choice(((), ("ws://127.0.0.1:2",)))
         super().__init__(seed, rng.choice((3, 10)), accounts=accounts, audit_interval=interval, backup_urls=backups)
         self.broker.activity = 0.15
-        self.broker.manners = Manners(
+        self.broker.manners = BrokerManners(
             marks_replays=rng.random() < 0.5,
             replays_every_account=rng.random() < 0.5,
             lists_orders_as=rng.choice(("351", "352", "both")),

@@ -15,7 +15,7 @@ from fh.rithmic.ticker.session import Ticker
 from fh.session.protocol import Session
 from fh.sim.check import differences
 from fh.sim.rithmic.contract import SimContract
-from fh.sim.rithmic.quirks import Quirks
+from fh.sim.rithmic.manners import Manners
 from fh.sim.rithmic.venue import RithmicVenue
 from fh.sim.venue import Plan
 from tools.simulation import WrongBook
@@ -26,12 +26,12 @@ PREVIOUS_PRICES: Final = ("true", "none", "other")
 SYMBOLS = (("ESH7@CME", "CLH7@NYMEX"), ("ESH7@CME", "front:NQ@CME"), ("ESH7@CME", "underlying:ESH7@CME"))
 
 
-def choose_manners(rng: random.Random) -> Quirks:
+def choose_manners(rng: random.Random) -> Manners:
     def coin() -> bool:
         return rng.random() < 0.5
 
     answer_seconds, row_seconds = rng.choice(((0, 0), (0, 0), (0, 0), (0.1, 0.01), (2.5, 0), (0, 0.5)))
-    quirks = Quirks(
+    manners = Manners(
         numbered=coin(),
         wide_sizes=coin(),
         snapshot_number=rng.choice(("own", "last", "next")),
@@ -43,9 +43,9 @@ def choose_manners(rng: random.Random) -> Quirks:
         answers_heartbeats=rng.random() < 0.75,
         opening_steps=60 if row_seconds else rng.choice((0, 15, 15)),
     )
-    if quirks.stored_book != "batch":
-        quirks.stored_book_seconds = rng.choice((0, 0, 2))
-    return quirks
+    if manners.stored_book != "batch":
+        manners.stored_book_seconds = rng.choice((0, 0, 2))
+    return manners
 
 
 class RithmicSimulation(SessionSimulation):
@@ -55,8 +55,8 @@ class RithmicSimulation(SessionSimulation):
 
     def __init__(self, seed: int) -> None:
         rng = random.Random(seed)
-        quirks = choose_manners(rng)
-        quirks.previous_price = PREVIOUS_PRICES[seed // 3 % 3]
+        manners = choose_manners(rng)
+        manners.previous_price = PREVIOUS_PRICES[seed // 3 % 3]
         book = BOOKS[seed % 3]
         symbols = rng.choice(SYMBOLS)
         self.has_few_slots = "front:NQ@CME" in symbols and rng.random() < 0.5  # so a roll needs a new segment
@@ -71,7 +71,7 @@ class RithmicSimulation(SessionSimulation):
             aggregated_quotes=book != "orders" and seed // 3 % 5 == 2,
             bars=("1d",) if rng.random() < 0.1 else (),
             framing=rng.choice(("prefixed", "bare")),
-            first_levels_are_whole=quirks.stored_book == "batch",
+            first_levels_are_whole=manners.stored_book == "batch",
             audit_interval=rng.choice((4, 60)),
             max_instruments=2 if self.has_few_slots else 8,
             max_orders=1000,
@@ -79,7 +79,7 @@ class RithmicSimulation(SessionSimulation):
             event_ring=4096,
             update_ring=1024,
         )
-        venue = RithmicVenue({FEED: self.feed_settings}, Plan(seed, rate=rng.choice((1, 4))), quirks)
+        venue = RithmicVenue({FEED: self.feed_settings}, Plan(seed, rate=rng.choice((1, 4))), manners)
         self.gateway = venue.gateway(FEED)
         self.may_evict = True  # a second eviction would be waited out for longer
         self.lag_until = 0.0
@@ -122,7 +122,7 @@ class RithmicSimulation(SessionSimulation):
 
     def unhealed(self) -> list[str]:
         mismatches = self.segment.region("counters")["price_mismatches"][0]
-        if mismatches and self.gateway.quirks.previous_price != "other":
+        if mismatches and self.gateway.manners.previous_price != "other":
             raise WrongBook(f"{mismatches} previous prices were disputed, and all were true")
         return differences(self.feed, self.venue.expected(FEED))
 

@@ -12,7 +12,7 @@ from fh.rithmic.connection.schema import TEMPLATES, Message
 from fh.rithmic.settings import RithmicFeed
 from fh.sim.rithmic.broker.broker import Broker
 from fh.sim.rithmic.contract import SimContract
-from fh.sim.rithmic.quirks import Quirks
+from fh.sim.rithmic.manners import Manners
 from fh.sim.rithmic.replies import NO_DATA, OK
 from fh.sim.venue import Peer
 
@@ -20,7 +20,7 @@ from fh.sim.venue import Peer
 @dataclass
 class GatewayState:
     violations: list[str]
-    quirks: Quirks
+    manners: Manners
     broker: Broker
     feeds: list[RithmicFeed] = field(default_factory=list)
     contracts: dict[str, SimContract] = field(default_factory=dict)
@@ -37,7 +37,7 @@ class Client(Peer):
     def __init__(self, gateway: GatewayState) -> None:
         super().__init__()
         self.gateway = gateway
-        self.quirks = gateway.quirks
+        self.manners = gateway.manners
         self.socket = WebSocket(ServerProtocol(logger=MUTE), self.outgoing)
         self.now = 0.0
         self.mute = False  # connected, and sending nothing

@@ -8,7 +8,7 @@ from typing import Any, Self
 from fh.enums import Kind, Side
 from fh.rithmic.connection.schema import Message, pb
 from fh.sim.market import CENT, Action, Expected, Level, OrderFlow
-from fh.sim.rithmic.quirks import Quirks
+from fh.sim.rithmic.manners import Manners
 
 TICK = 25 * CENT
 UPDATES = pb.RequestMarketDataUpdate
@@ -25,7 +25,7 @@ def wire_price(price: int) -> float:
 
 
 class SimContract:
-    def __init__(self, symbol: str, exchange: str, rng: random.Random, quirks: Quirks, underlying: str = "") -> None:
+    def __init__(self, symbol: str, exchange: str, rng: random.Random, manners: Manners, underlying: str = "") -> None:
         self.symbol, self.exchange, self.underlying = symbol, exchange, underlying
         self.name = f"{symbol}@{exchange}"
         self.flow = OrderFlow(rng, tick=TICK, lot=1)
@@ -33,9 +33,9 @@ class SimContract:
         self.seq = 0
         self.traded: dict[int, int] = {}  # the volume at each price
         self.on_action: Callable[[str, Action, float], None] = lambda _name, _action, _now: None
-        self._quirks = quirks
+        self._manners = manners
         self._last_trade: Action | None = None
-        for _ in range(quirks.opening_steps):
+        for _ in range(manners.opening_steps):
             self._act()
         self._levels = {side: self.book.levels(side) for side in SIDES}
         self._told_prices = {order_id: order.price for order_id, order in self.book.orders.items()}
@@ -74,7 +74,7 @@ class SimContract:
         return kinds(
             **self._head(now),
             **self._numbered(seq),
-            **self._quirks.sized(depth_size=sizes),
+            **self._manners.sized(depth_size=sizes),
             **self._previous_prices(ids),
             update_type=updates,
             transaction_type=[action.side] * len(ids),
@@ -98,7 +98,7 @@ class SimContract:
                 "depth_order_priority": list(sizes),
                 "exchange_order_id": [str(order_id) for order_id in sizes],
                 **self._numbered(number or self.seq),
-                **self._quirks.sized(depth_size=list(sizes.values())),
+                **self._manners.sized(depth_size=list(sizes.values())),
             }
             for (side, price), sizes in levels.items()
         ]
@@ -114,7 +114,7 @@ class SimContract:
             prices = [wire_price(price) for price in self.traded]
             figures = {"open_price": prices[0], "high_price": max(prices), "low_price": min(prices)}
             yield UPDATES.OPEN | UPDATES.HIGH_LOW, pb.TradeStatistics(**stored, **figures, presence_bits=7)
-        style, kinds = self._quirks.stored_book, pb.OrderBook
+        style, kinds = self._manners.stored_book, pb.OrderBook
         parts = [{side: self._levels[side]} for side in SIDES] if style != "whole" else [self._levels]
         for part, in_batch in zip(parts, (kinds.BEGIN, kinds.END), strict=False):
             yield UPDATES.BBO, self._quote(list(part), now, is_snapshot=True)
@@ -130,11 +130,11 @@ class SimContract:
         return self._level_frame(pb.OrderBook.SNAPSHOT_IMAGE, self._levels, now)
 
     def _previous_prices(self, ids: tuple[int, ...]) -> dict[str, list[float] | list[bool]]:
-        if self._quirks.previous_price == "none":
+        if self._manners.previous_price == "none":
             return {}
         told = [self._told_prices.pop(order_id, None) for order_id in ids]
         self._told_prices |= {each: self.book.orders[each].price for each in ids if each in self.book.orders}
-        shift = TICK if self._quirks.previous_price == "other" else 0
+        shift = TICK if self._manners.previous_price == "other" else 0
         return {
             "prev_depth_price": [0 if price is None else wire_price(price + shift) for price in told],
             "prev_depth_price_flag": [price is not None for price in told],
@@ -149,14 +149,14 @@ class SimContract:
 
     def _event(self, action: Action, seq: int, now: float) -> list[Message]:
         messages = [self.order_update(action, seq, now)]
-        if action.kind == Kind.EXECUTE and self._quirks.splits_events:
+        if action.kind == Kind.EXECUTE and self._manners.splits_events:
             aggressor = Action(Kind.DELETE, FIRST_AGGRESSOR + seq, Side(Side.BOTH - action.side), action.price, 0)
             arrival, departure = self.order_update(aggressor, seq, now), self.order_update(aggressor, seq, now)
             arrival.update_type[0] = arrival.NEW
             (arrival.depth_size or arrival.depth_size_64)[0] = action.size
             departure.MergeFrom(messages[0])
             messages = [arrival, departure]
-        if self._quirks.ends_events:
+        if self._manners.ends_events:
             messages.append(
                 pb.DepthByOrderEndEvent(symbol=[self.symbol], exchange=[self.exchange], sequence_number=seq)
             )
@@ -166,13 +166,13 @@ class SimContract:
         return {"symbol": self.symbol, "exchange": self.exchange, "ssboe": int(now), "usecs": int(now % 1 * 1e6)}
 
     def _numbered(self, seq: int) -> dict[str, int]:
-        return {"sequence_number": seq} if self._quirks.numbered else {}
+        return {"sequence_number": seq} if self._manners.numbered else {}
 
     def _trade(self, now: float, is_snapshot: bool | None = None) -> Message:
         assert self._last_trade is not None
         return pb.LastTrade(
             **self._head(now),
-            **self._quirks.sized(trade_size=self._last_trade.size),
+            **self._manners.sized(trade_size=self._last_trade.size),
             is_snapshot=is_snapshot,
             presence_bits=pb.LastTrade.LAST_TRADE | pb.LastTrade.VOLUME,
             trade_price=wire_price(self._last_trade.price),
@@ -199,7 +199,7 @@ class SimContract:
         for side, levels in sides.items():
             fields[f"{SIDES[side]}_price"] = [wire_price(price) for price, _, _ in levels]
             fields[f"{SIDES[side]}_orders"] = [orders for _, _, orders in levels]
-            fields |= self._quirks.sized(**{f"{SIDES[side]}_size": [size for _, size, _ in levels]})
+            fields |= self._manners.sized(**{f"{SIDES[side]}_size": [size for _, size, _ in levels]})
         return pb.OrderBook(**self._head(now), **fields, update_type=update_type, presence_bits=sum(sides))
 
     def _quote(self, sides: list[Side], now: float, is_snapshot: bool | None = None) -> Message:
@@ -207,7 +207,7 @@ class SimContract:
         for side in sides:
             for price, size, orders in self._levels[side][:1]:
                 fields |= {f"{SIDES[side]}_price": wire_price(price), f"{SIDES[side]}_orders": orders}
-                fields |= self._quirks.sized(**{f"{SIDES[side]}_size": size})
+                fields |= self._manners.sized(**{f"{SIDES[side]}_size": size})
         return pb.BestBidOffer(
             **self._head(now),
             **fields,

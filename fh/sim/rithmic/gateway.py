@@ -13,8 +13,8 @@ from fh.sim.rithmic.account_plants import BrokerPlant
 from fh.sim.rithmic.broker.broker import Broker, User
 from fh.sim.rithmic.client import GatewayState
 from fh.sim.rithmic.contract import BY_ORDER, UPDATES, Push, SimContract
+from fh.sim.rithmic.manners import Manners
 from fh.sim.rithmic.peer import GatewayPeer
-from fh.sim.rithmic.quirks import Quirks
 from fh.sim.rithmic.repository import AGREEMENTS, CAPACITIES
 from fh.sim.rithmic.ticker import TickerPlant, front_month_fields
 
@@ -25,10 +25,10 @@ UNKNOWN_FIELD = b"\x08\x01"  # field 1, which no template has
 
 
 class Gateway(GatewayState):
-    def __init__(self, rng: random.Random, violations: list[str], quirks: Quirks, *, new_user: bool = False) -> None:
+    def __init__(self, rng: random.Random, violations: list[str], manners: Manners, *, new_user: bool = False) -> None:
         user = User(is_approved=False) if new_user else User(dict.fromkeys(AGREEMENTS, CAPACITIES[0]))
         broker = Broker(copy.copy(rng), user, self._push_to_account)  # so that accounts leave the market as it is
-        super().__init__(violations, quirks, broker)
+        super().__init__(violations, manners, broker)
         self.peers: list[GatewayPeer] = []
         self.on_change: Callable[[SimContract], None] = lambda _: None
         self.lag = 0.0  # how long ago its pushes were stamped
@@ -50,8 +50,8 @@ class Gateway(GatewayState):
     def list_contract(self, symbol: str, exchange: str) -> SimContract:
         name = f"{symbol}@{exchange}"
         if name not in self.contracts:
-            self.contracts[name] = SimContract(symbol, exchange, self._rng, self.quirks)
-            self.seq += 1 + self.quirks.opening_steps
+            self.contracts[name] = SimContract(symbol, exchange, self._rng, self.manners)
+            self.seq += 1 + self.manners.opening_steps
             self.contracts[name].seq, self.contracts[name].on_action = self.seq, self.broker.on_action
             self.on_change(self.contracts[name])
         return self.contracts[name]

@@ -85,7 +85,7 @@ class HistoryPlant:
         need(request, "start_index", "finish_index")
         size = _size(request)
         if self._is_known(request):
-            self._replays.append(_Replay(request, islice(self._rows(request, size), self._peer.quirks.replay_cap)))
+            self._replays.append(_Replay(request, islice(self._rows(request, size), self._peer.manners.replay_cap)))
 
     def _rows(self, request: Message, size: BarSize) -> Iterator[dict[str, Any]]:
         start, end = request.start_index, request.finish_index
@@ -98,7 +98,7 @@ class HistoryPlant:
             if isinstance(request, pb.RequestVolumeProfileMinuteBars):
                 volumes = tape.profile(request.symbol, second)
                 at_bid, at_ask = zip(*volumes.values(), strict=True)
-                row |= self._peer.quirks.sized(profile_bid_volume=at_bid, profile_ask_volume=at_ask)
+                row |= self._peer.manners.sized(profile_bid_volume=at_bid, profile_ask_volume=at_ask)
                 row["profile_price"] = list(volumes)
             else:
                 row["type"] = request.bar_type
@@ -110,14 +110,14 @@ class HistoryPlant:
         request = replay.request
         for _ in range(ROWS_PER_TURN):
             if (row := next(replay.rows, None)) is None:
-                quirks = self._peer.quirks
-                code = quirks.replay_cap_code if replay.sent == quirks.replay_cap else OK
+                manners = self._peer.manners
+                code = manners.replay_cap_code if replay.sent == manners.replay_cap else OK
                 self._peer.reply(request, code if replay.sent else NO_DATA)
                 self._replays.remove(replay)
                 return
             self._peer.row(request, **row)
             replay.sent += 1
-            if replay.sent % self._peer.quirks.replay_pause == 0:
+            if replay.sent % self._peer.manners.replay_pause == 0:
                 replay.paused = True
                 self._peer.send(TEMPLATES[request.template_id + 1](user_msg=request.user_msg, request_key=replay.key))
                 return

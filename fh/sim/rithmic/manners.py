@@ -7,7 +7,7 @@ from fh.sim.rithmic.replies import OK
 
 
 @dataclass
-class Quirks:
+class Manners:
     numbered: bool = True  # depth by order has sequence numbers
     wide_sizes: bool = False  # sizes come only in the 64-bit fields
     snapshot_number: Literal["own", "last", "next"] = "own"  # the book's last update's, or the gateway's last or next

@@ -55,11 +55,11 @@ class GatewayPeer(Client):
         if isinstance(self.plant, HistoryPlant | BrokerPlant):
             self.plant.on_tick(now)
         while isinstance(plant := self.plant, TickerPlant) and self._waiting and not plant.unsent:
-            if now < plant.busy_until + self.quirks.answer_seconds:
+            if now < plant.busy_until + self.manners.answer_seconds:
                 break
-            plant.busy_until += self.quirks.answer_seconds
+            plant.busy_until += self.manners.answer_seconds
             self._serve(self._waiting.popleft())
-        if self.plant and not self.closing and now - self._heard_at > 2 * self.quirks.heartbeat_interval:
+        if self.plant and not self.closing and now - self._heard_at > 2 * self.manners.heartbeat_interval:
             self.gateway.violations.append("the client sent no heartbeat")
             self.hang_up()
 
@@ -79,15 +79,15 @@ class GatewayPeer(Client):
         if is_work and isinstance(self.plant, TickerPlant):
             if not (self._waiting or self.plant.unsent):
                 self.plant.busy_until = self.now
-            if self.quirks.answer_seconds or self.quirks.row_seconds:
+            if self.manners.answer_seconds or self.manners.row_seconds:
                 self._waiting.append(request)
                 return
         self._serve(request)
 
     def _serve(self, request: Message) -> None:
         try:
-            if request.template_id in self.quirks.refusals:
-                if refusal := self.quirks.refusals[request.template_id]:
+            if request.template_id in self.manners.refusals:
+                if refusal := self.manners.refusals[request.template_id]:
                     self.reply(request, refusal)
             elif handler := self._handlers.get(type(request)):
                 handler(request)
@@ -103,7 +103,7 @@ class GatewayPeer(Client):
         self.send(pb.Reject(user_msg=getattr(request, "user_msg", ()), rp_code=[violation.code, str(violation)]))
 
     def _heartbeat(self, request: Message) -> None:
-        if self.quirks.answers_heartbeats:
+        if self.manners.answers_heartbeats:
             self.reply(request)
 
     def _system_info(self, request: Message) -> None:
@@ -138,7 +138,7 @@ class GatewayPeer(Client):
         self.plant = plants[request.infra_type](self)
         self._handlers = self.plant.handlers | {pb.RequestHeartbeat: self._heartbeat, pb.RequestLogout: self._logout}
         self._handlers[pb.RequestListExchangePermissions] = partial(list_entitlements, self)
-        self.reply(request, template_version="5.55", heartbeat_interval=self.quirks.heartbeat_interval)
+        self.reply(request, template_version="5.55", heartbeat_interval=self.manners.heartbeat_interval)
 
     def _is_admitted(self, login: Message) -> bool:
         user = self.gateway.broker.user

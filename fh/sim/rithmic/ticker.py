@@ -53,7 +53,7 @@ class TickerPlant:
         """Called after the market has moved, so that updates overtake a snapshot as real ones may."""
         while self.unsent and now >= self.busy_until:
             self.unsent.popleft()()
-            self.busy_until += self._peer.quirks.row_seconds
+            self.busy_until += self._peer.manners.row_seconds
         for name in [name for name, due_at in self._books_due.items() if now >= due_at]:
             del self._books_due[name]
             self._send_stored(self._gateway.contracts[name], self.bits[name] & BOOK_BITS)
@@ -92,7 +92,7 @@ class TickerPlant:
 
     def _market_data(self, request: Message, contract: SimContract) -> None:
         if self._change(self.bits, contract.name, request, request.update_bits):
-            if delay := self._peer.quirks.stored_book_seconds:
+            if delay := self._peer.manners.stored_book_seconds:
                 self._books_due[contract.name] = self._peer.now + delay
             self._send_stored(contract, request.update_bits & ~(BOOK_BITS if delay else 0))
 
@@ -101,7 +101,7 @@ class TickerPlant:
 
     def _order_snapshot(self, request: Message, contract: SimContract) -> None:
         numbers = {"own": contract.seq, "last": self._gateway.seq, "next": self._gateway.seq + 1}
-        levels = contract.order_snapshot(numbers[self._peer.quirks.snapshot_number])
+        levels = contract.order_snapshot(numbers[self._peer.manners.snapshot_number])
         if request.HasField("depth_price"):
             levels = [level for level in levels if level["depth_price"] == request.depth_price]
         self.unsent += (partial(self._peer.row, request, **level) for level in levels)
@@ -145,7 +145,7 @@ class TickerPlant:
         self._peer.reply(request, symbol=contract.symbol, settlement_method="Cash", last_trading_date=EXPIRATION)
 
     def _volume_at_price(self, request: Message, contract: SimContract) -> None:
-        volumes = self._peer.quirks.sized(volume_at_price=list(contract.traded.values()))
+        volumes = self._peer.manners.sized(volume_at_price=list(contract.traded.values()))
         row = {"trade_price": [wire_price(price) for price in contract.traded], **volumes}
         self._peer.rows(request, [row] if contract.traded else [])
 

@@ -13,7 +13,7 @@ from fh.sim.venue import Peer, Plan, Venue
 if TYPE_CHECKING:
     from fh.sim.rithmic.contract import SimContract
     from fh.sim.rithmic.gateway import Gateway
-    from fh.sim.rithmic.quirks import Quirks
+    from fh.sim.rithmic.manners import Manners
 
 
 class RithmicVenue(Venue):
@@ -28,16 +28,16 @@ class RithmicVenue(Venue):
     }
     # `inject` also takes rithmic-silence and rithmic-forced-logout, which outlast a demo or a soak run.
 
-    def __init__(self, feeds: dict[str, RithmicFeed], plan: Plan, quirks: "Quirks | None" = None) -> None:
+    def __init__(self, feeds: dict[str, RithmicFeed], plan: Plan, manners: "Manners | None" = None) -> None:
         from fh.sim.rithmic.gateway import Gateway  # every command imports this module, and few need protobuf
-        from fh.sim.rithmic.quirks import Quirks
+        from fh.sim.rithmic.manners import Manners
 
         super().__init__(feeds, plan)
         self.gateways: dict[Address, Gateway] = {}
         for name, settings in feeds.items():
             if settings.secure:
                 raise Error(f"feeds.{name}: the simulator has no certificate; use a ws:// url")
-            fresh = Gateway(self.rng, self.violations, quirks or Quirks(), new_user=plan.new_user)
+            fresh = Gateway(self.rng, self.violations, manners or Manners(), new_user=plan.new_user)
             gateway = self.gateways.setdefault(settings.address, fresh)
             gateway.on_change = partial(self._on_change, settings.book)
             gateway.serve(settings)

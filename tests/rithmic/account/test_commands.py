@@ -144,7 +144,7 @@ def test_history_is_exported_whole_exact_and_private(gateway, monkeypatch, tmp_p
 
 def test_an_export_has_the_fills_that_the_history_has_yet_to_list(gateway, tmp_path):
     gateway.broker.take(gateway.broker.accounts["SIM1"], ES, fh.Side.ASK, 10**9, [1, 2], NOON)
-    gateway.quirks.refusals[3512] = NO_DATA
+    gateway.manners.refusals[3512] = NO_DATA
     gateway.run("fills", tmp_path / "f.csv", "--start", "2026-12-18", "--end", "2026-12-19")
     assert [row["size"] for row in csv.DictReader((tmp_path / "f.csv").read_text().splitlines())] == ["1", "2"]
 

@@ -13,7 +13,7 @@ from fh.rithmic.account.orders import final_state
 from fh.rithmic.connection.framing import decode, encode
 from fh.rithmic.connection.schema import pb
 from fh.sim.market import Action
-from fh.sim.rithmic.broker.broker import EXCHANGE, RITHMIC, Manners
+from fh.sim.rithmic.broker.broker import EXCHANGE, RITHMIC, BrokerManners
 from fh.sim.rithmic.broker.check import holdings, rows_of
 from fh.sim.rithmic.replies import DENIED, NO_DATA, OK
 from tools.simulation.accounts import AccountRig, Follower
@@ -94,9 +94,9 @@ def test_balance_and_limits_are_the_brokers():
 
 def test_an_account_is_live_without_its_limits_and_not_without_its_brackets():
     rig = Rig()
-    rig.gateway.quirks.refusals |= dict.fromkeys((304, 306, 3508, 340), DENIED)
+    rig.gateway.manners.refusals |= dict.fromkeys((304, 306, 3508, 340), DENIED)
     rig.until(lambda: rig.account.reason == fh.Reason.REFUSED)
-    del rig.gateway.quirks.refusals[340]
+    del rig.gateway.manners.refusals[340]
     assert rig.live().account.limits()[["product", "max_long"]].tolist() == [(b"", fh.NO_PRICE)]
     assert "ACCT-1: the order plant refused template 306: permission denied (code 13)" in rig.problems
 
@@ -152,7 +152,7 @@ def test_an_audits_replay_brings_back_no_order_though_its_fills_look_new():
 @pytest.mark.parametrize("code", [OK, NO_DATA])
 def test_a_snapshot_with_no_frames_is_not_taken_for_a_flat_account(code):
     rig = Rig(audit_interval=1).live()
-    rig.gateway.quirks.refusals[402] = code
+    rig.gateway.manners.refusals[402] = code
     rig.until(lambda: rig.account.reason == fh.Reason.NO_DATA)
 
 
@@ -227,7 +227,7 @@ def test_another_accounts_fills_cannot_crowd_ours_out_of_a_replay(monkeypatch):
     monkeypatch.setattr(order_plant, "REPLAY_CAP", 9)
     monkeypatch.setattr(order_plant, "SURELY_WHOLE", 7)
     rig = Rig()
-    rig.broker.manners = Manners(cap=10, lists_finished_orders=False, replays_every_account=True)
+    rig.broker.manners = BrokerManners(cap=10, lists_finished_orders=False, replays_every_account=True)
     rig.broker.open_account("NOT-OURS")
     for _ in range(12):
         rig.broker.take(rig.broker.accounts["NOT-OURS"], ES, fh.Side.BID, PRICE, [1], rig.now)
@@ -288,7 +288,7 @@ def test_an_audit_keeps_the_liquidation_level_and_a_new_connection_does_not():
 @pytest.mark.parametrize("template", [308, 400])
 def test_no_data_is_not_a_subscription(template):
     rig = Rig()
-    rig.gateway.quirks.refusals[template] = NO_DATA
+    rig.gateway.manners.refusals[template] = NO_DATA
     rig.until(lambda: rig.account.reason == fh.Reason.REFUSED)
 
 

@@ -29,17 +29,17 @@ def test_a_backup_is_used_and_its_refusal_does_not_stop_the_first_being_tried(ri
 
 def test_code_13_after_a_login_has_worked_is_tried_every_two_minutes_at_most(rig):
     rig = rig(bars=["1d"]).live()
-    rig.gateway.quirks.refusals[10] = DENIED
+    rig.gateway.manners.refusals[10] = DENIED
     rig.venue.inject("rithmic-disconnect", 0)
     rig.wait(600)
     assert rig.book()["reason"] == "login_refused"
-    rig.gateway.quirks.refusals.clear()
+    rig.gateway.manners.refusals.clear()
     rig.wait(121)
     assert (rig.report["state"], rig.report["problems"]) == ("live", [])
 
 
 def test_a_gateway_that_only_returns_errors_is_left(rig):
-    rig = rig(backup_urls=[BACKUP], quirks={"refusals": {100: ("9", "not now")}})
+    rig = rig(backup_urls=[BACKUP], manners={"refusals": {100: ("9", "not now")}})
     rig.step = 0.2
     rig.until(lambda: rig.gateway.logins == 2)
     assert rig.peer.address.port == 2
@@ -56,7 +56,7 @@ def test_a_gateway_that_refuses_one_symbol_is_kept_and_asked_ever_more_slowly(ri
 @pytest.mark.parametrize("book", ["orders", "levels"])
 def test_hundreds_of_subscriptions_that_are_served_in_turn_are_each_asked_for_once(rig, book):
     symbols = [f"S{number}@CME" for number in range(200)]
-    rig = rig(book=book, symbols=symbols, max_instruments=200, audit_interval=3600, quirks={"answer_seconds": 0.5})
+    rig = rig(book=book, symbols=symbols, max_instruments=200, audit_interval=3600, manners={"answer_seconds": 0.5})
     rig.wait(1)
     assert rig.gateway.request_count <= requests.WINDOW + 2
     rig.step = 2
@@ -65,7 +65,7 @@ def test_hundreds_of_subscriptions_that_are_served_in_turn_are_each_asked_for_on
 
 
 def test_pongs_keep_a_gateway_that_answers_no_heartbeats(rig):
-    rig = rig(quirks={"answers_heartbeats": False}, book="top")
+    rig = rig(manners={"answers_heartbeats": False}, book="top")
     rig.wait(60)
     assert (rig.gateway.logins, rig.report["state"]) == (1, "live")
 
@@ -74,7 +74,7 @@ def test_pongs_keep_a_gateway_that_answers_no_heartbeats(rig):
 def test_heartbeats_that_stop_being_answered_matter_only_while_a_market_is_open(rig, mode, logins):
     rig = rig(book="top").live()
     rig.push(pb.MarketMode(symbol="ESH7", exchange="CME", market_mode=mode))
-    rig.gateway.quirks.answers_heartbeats = False
+    rig.gateway.manners.answers_heartbeats = False
     rig.wait(60)
     assert rig.gateway.logins == logins
 

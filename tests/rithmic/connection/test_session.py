@@ -73,7 +73,7 @@ def test_a_refused_login_names_its_causes_and_sends_nothing_more(rig):
 
 
 def test_a_refusal_cannot_show_the_password_or_forge_a_line(rig):
-    problem = rig(quirks={"refusals": {10: ("5", "bad hunter2\n\x1b[2J")}}).problem()
+    problem = rig(manners={"refusals": {10: ("5", "bad hunter2\n\x1b[2J")}}).problem()
     assert "bad ***\\n\\x1b[2J (code 5)" in problem
 
 
@@ -86,17 +86,17 @@ def test_being_told_that_we_are_not_logged_in_ends_the_connection(rig):
 
 
 def test_a_reject_takes_the_place_of_a_reply(rig):
-    rig = rig(quirks={"refusals": {117: ()}})
+    rig = rig(manners={"refusals": {117: ()}})
     (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderUpdates))
     rig.peer.send(pb.Reject(user_msg=request.user_msg, rp_code=["9", "not now"]))
     assert rig.problem() == f"{ES}: depth by order was refused: not now (code 9)"
-    rig.gateway.quirks.refusals.clear()
+    rig.gateway.manners.refusals.clear()
     rig.assert_right()
     assert rig.report["connections"] == 1
 
 
 def test_a_reply_of_the_wrong_template_is_skipped(rig):
-    rig = rig(quirks={"refusals": {115: ()}})
+    rig = rig(manners={"refusals": {115: ()}})
     (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderSnapshot))
     rig.push(pb.ResponseHeartbeat(user_msg=request.user_msg, rp_code=["0"]))
     assert (rig.book()["state"], rig.report["unknown_messages"]) == ("syncing", 1)
@@ -125,7 +125,7 @@ def test_a_lost_session_shows_its_hole_and_renews_its_subscriptions(rig, fault):
 
 
 def test_heartbeats_keep_to_the_servers_interval(rig):
-    rig = rig(quirks={"heartbeat_interval": 0.3}, timeout=600).live()
+    rig = rig(manners={"heartbeat_interval": 0.3}, timeout=600).live()
     rig.until(lambda: len(rig.requests(pb.RequestHeartbeat)) > 4)
     assert (rig.venue.violations, rig.report["connections"]) == ([], 1)
 
@@ -177,7 +177,7 @@ def test_tls_is_verified(rig, tmp_path, host, trusted, complaint):
 
 @pytest.mark.parametrize("book", ["orders", "levels", "top"])
 def test_books_end_right_after_every_fault(rig, book):
-    rig = rig(book=book, symbols=[ES, "front:NQ@CME"], quirks={"wide_sizes": book != "orders"}).live()
+    rig = rig(book=book, symbols=[ES, "front:NQ@CME"], manners={"wide_sizes": book != "orders"}).live()
     for fault in rig.venue.FAULTS:
         rig.venue.inject(fault, 0)
         rig.trade(50)
@@ -186,7 +186,7 @@ def test_books_end_right_after_every_fault(rig, book):
 
 @pytest.mark.parametrize("template", [10, 100])
 def test_no_refusal_shows_the_user_or_the_password_in_any_case(rig, template):
-    assert "*** with *** (code 5)" in rig(quirks={"refusals": {template: ("5", "Demo with HUNTER2")}}).problem()
+    assert "*** with *** (code 5)" in rig(manners={"refusals": {template: ("5", "Demo with HUNTER2")}}).problem()
 
 
 def test_a_reason_for_closing_does_not_show_the_password(rig):

@@ -27,7 +27,7 @@ def history(rig, streams):
 
 
 def test_every_figure_of_a_bar_reaches_readers(rig):
-    rig = rig(bars=["9000m", "1d", "9000t"], quirks={"refusals": {200: ("0",), 204: ("0",)}}).live()
+    rig = rig(bars=["9000m", "1d", "9000t"], manners={"refusals": {200: ("0",), 204: ("0",)}}).live()
     peer = history(rig, 0)
     rig.events()
     peer.send(pb.TimeBar(**FIGURES, type=pb.MINUTE_BAR, period="540000", marker=600))
@@ -61,17 +61,17 @@ def test_losing_the_history_plant_shows_a_gap_and_leaves_the_books_alone(rig):
 
 
 def test_refused_bars_are_reported_and_asked_for_again(rig):
-    rig = rig(bars=["5m"], quirks={"refusals": {200: ("13", "permission denied")}})
+    rig = rig(bars=["5m"], manners={"refusals": {200: ("13", "permission denied")}})
     assert rig.problem() == "ESH7@CME: 5 minute bars were refused: permission denied (code 13)"
-    rig.gateway.quirks.refusals.clear()
+    rig.gateway.manners.refusals.clear()
     history(rig, 1)
     rig.until(lambda: not rig.report["problems"])
 
 
 def test_bars_that_come_after_a_refusal_show_the_gap(rig):
-    rig = rig(bars=["5m"], quirks={"refusals": {200: ("13", "permission denied")}})
+    rig = rig(bars=["5m"], manners={"refusals": {200: ("13", "permission denied")}})
     rig.problem()
-    rig.gateway.quirks.refusals.clear()
+    rig.gateway.manners.refusals.clear()
     assert brief(rig.until(lambda: rig.events(Kind.GAP)), "code") == [("bars",)]
 
 

@@ -63,7 +63,7 @@ def test_damage_leaves_live_and_heals(levels, damage):
 
 
 def test_an_update_from_the_old_subscription_is_not_taken_for_the_new_book(levels):
-    levels.gateway.quirks.refusals[100] = ()
+    levels.gateway.manners.refusals[100] = ()
     levels.push(frame(Book.END))
     levels.until(lambda: len(levels.requests(pb.RequestMarketDataUpdate)) == 2)
     levels.push(frame(Book.SOLO, {5: 1}))
@@ -96,7 +96,7 @@ def waiting(rig):
     """A subscription that is granted, and has brought nothing yet."""
 
     def build(**keys):
-        built = rig(quirks={"stored_book_seconds": 1e6}, **{"book": "levels"} | keys)
+        built = rig(manners={"stored_book_seconds": 1e6}, **{"book": "levels"} | keys)
         built.until(lambda: built.ticker.served)
         return built
 

@@ -35,7 +35,7 @@ def update(kind, order_id, price=100.0, size=1, side=pb.BUY, priority=1, seq=Non
 
 def asking(rig, **keys):
     """A feed, and its request for a snapshot, which the gateway leaves for the test to answer."""
-    rig = rig(quirks={"refusals": {115: ()}}, **keys)
+    rig = rig(manners={"refusals": {115: ()}}, **keys)
     (request,) = rig.until(lambda: rig.requests(pb.RequestDepthByOrderSnapshot))
     return rig, request
 
@@ -71,7 +71,7 @@ def es_flow(vectors):
 
 @pytest.mark.parametrize("numbered", [True, False])
 def test_a_real_day_of_es_joined_in_mid_stream(rig, vectors, es_flow, numbered):
-    rig = rig(quirks={"refusals": {115: ()}, "numbered": numbered, "wide_sizes": not numbered})
+    rig = rig(manners={"refusals": {115: ()}, "numbered": numbered, "wide_sizes": not numbered})
     contract = rig.gateway.contracts[ES]
     contract.book.orders.clear()
 
@@ -155,7 +155,7 @@ def test_changes_carry_priority_and_times_and_may_go_below_zero(rig):
 )
 def test_damage_leaves_live_at_once_and_heals(rig, damage, counter, reason):
     rig = join(rig, [update(NEW, "2", seq=11)], [(100, {"1": 4})], seq=10)
-    rig.gateway.quirks.refusals.clear()
+    rig.gateway.manners.refusals.clear()
     assert brief(rig.push(damage)[:1], "kind", "code") == [("state", "stale")]
     assert (rig.report[counter], rig.book()["reason"]) == (1, reason)
     rig.assert_right()
@@ -179,7 +179,7 @@ def test_a_full_book_is_never_live_and_retries_ever_more_slowly(rig):
 
 
 def test_an_audit_passes_a_busy_book_and_finds_a_silent_loss(rig):
-    rig = rig(audit_interval=0.1, quirks={"numbered": False})
+    rig = rig(audit_interval=0.1, manners={"numbered": False})
     rig.venue.trading = True
     rig.until(lambda: rig.report["audits"] >= 2)
     assert rig.report["resyncs"] == 0
@@ -191,9 +191,9 @@ def test_an_audit_passes_a_busy_book_and_finds_a_silent_loss(rig):
 
 
 def test_a_snapshot_that_never_comes_is_asked_for_again(rig):
-    rig = rig(quirks={"refusals": {115: ()}}, timeout=0.4)
+    rig = rig(manners={"refusals": {115: ()}}, timeout=0.4)
     assert rig.problem() == f"{ES}: the snapshot failed: no answer within 0.4 s"
-    rig.gateway.quirks.refusals.clear()
+    rig.gateway.manners.refusals.clear()
     rig.assert_right()
 
 
@@ -262,10 +262,10 @@ def test_a_delete_of_an_unknown_order_is_counted_and_brings_the_audit_forward(ri
 
 
 def test_an_empty_snapshot_of_a_contract_that_the_server_does_not_know_is_not_a_book(rig):
-    rig = rig(quirks={"refusals": {14: ("7", "reference data not available"), 115: ("7", "no data")}})
+    rig = rig(manners={"refusals": {14: ("7", "reference data not available"), 115: ("7", "no data")}})
     assert rig.problem().startswith(f"{ES}: the server has no orders for it, and may not know it")
     assert (rig.book()["reason"], rig.report["snapshots"]) == ("refused", 0)
-    del rig.gateway.quirks.refusals[14]
+    del rig.gateway.manners.refusals[14]
     rig.live()
     assert rig.book()["bids"] == []
 
@@ -334,7 +334,7 @@ def test_a_previous_price_is_not_disputed_while_the_updates_overlap_the_snapshot
 
 @pytest.mark.parametrize(("meaning", "is_disputed"), [("true", False), ("other", True)])
 def test_previous_prices_of_another_meaning_cost_only_audits(rig, meaning, is_disputed):
-    rig = rig(audit_interval=600, quirks={"previous_price": meaning}).live()
+    rig = rig(audit_interval=600, manners={"previous_price": meaning}).live()
     rig.trade(200)
     rig.venue.trading = False
     rig.wait(3)
@@ -344,7 +344,7 @@ def test_previous_prices_of_another_meaning_cost_only_audits(rig, meaning, is_di
 
 
 def test_a_disputed_price_brings_forward_the_audit_that_finds_what_else_was_lost(rig):
-    rig = rig(audit_interval=600, quirks={"previous_price": "true"}).live()
+    rig = rig(audit_interval=600, manners={"previous_price": "true"}).live()
     contract = rig.gateway.contracts[ES]
     (moved, order), (gone, _) = list(contract.book.orders.items())[:2]
     del contract.book.orders[gone]

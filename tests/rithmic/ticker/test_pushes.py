@@ -74,7 +74,7 @@ def test_a_name_must_match_exactly(rig):
 
 @pytest.mark.parametrize("book", ["orders", "levels", "top"])
 def test_a_read_makes_the_same_calls_in_python_however_many_pushes_it_has(rig, book):
-    rig = rig(book=book, quirks={"splits_events": True, "ends_events": True, "previous_price": "true"}).live()
+    rig = rig(book=book, manners={"splits_events": True, "ends_events": True, "previous_price": "true"}).live()
     contract = rig.gateway.contracts[ES].fork()
 
     def calls_for(steps):

@@ -33,9 +33,9 @@ def test_a_roll_that_does_not_name_its_product_is_asked_about(rig):
 
 @pytest.mark.parametrize("code", [NO_DATA, ("7", "reference data not available")])
 def test_a_front_month_that_is_not_known_yet_is_asked_for_again(rig, code):
-    rig = rig(symbols=["front:ES@CME"], quirks={"refusals": {113: code}})
+    rig = rig(symbols=["front:ES@CME"], manners={"refusals": {113: code}})
     assert rig.problem().startswith("front:ES@CME: ")
-    rig.gateway.quirks.refusals.clear()
+    rig.gateway.manners.refusals.clear()
     rig.assert_right()
     assert rig.report["problems"] == []
 
@@ -68,7 +68,7 @@ def test_a_contract_that_was_not_asked_for_is_only_counted(rig):
 
 
 def test_a_front_month_that_rolled_while_we_were_away_is_not_live_again(rig):
-    rig = rig(symbols=["front:ES@CME"], book="top", quirks={"answer_seconds": 0.1}).live()
+    rig = rig(symbols=["front:ES@CME"], book="top", manners={"answer_seconds": 0.1}).live()
     rig.venue.inject("rithmic-disconnect", 0)
     rig.until(lambda: not rig.ticker.established)
     rig.venue.inject("rithmic-roll", 0)

@@ -56,18 +56,18 @@ def answer(rig, held):
 
 @pytest.mark.parametrize(("book", "template"), [("orders", 100), ("orders", 117), ("levels", 100), ("top", 100)])
 def test_no_data_does_not_grant_a_subscription(rig, book, template):
-    rig = rig(book=book, quirks={"refusals": {template: NO_DATA, 115: NO_DATA}})
+    rig = rig(book=book, manners={"refusals": {template: NO_DATA, 115: NO_DATA}})
     assert rig.problem().endswith("no data (code 7)")
     assert (rig.book()["state"], rig.report["snapshots"]) == ("stale", 0)
-    rig.gateway.quirks.refusals.clear()
+    rig.gateway.manners.refusals.clear()
     rig.assert_right()
 
 
 @pytest.mark.parametrize(("keys", "template"), [({"symbols": ["underlying:ESH7@CME"]}, 105), ({"bars": ["5m"]}, 200)])
 def test_no_data_does_not_grant_an_underlying_or_bars(rig, keys, template):
-    rig = rig(**keys, quirks={"refusals": {template: NO_DATA}})
+    rig = rig(**keys, manners={"refusals": {template: NO_DATA}})
     assert rig.problem().endswith("no data (code 7)")
-    rig.gateway.quirks.refusals.clear()
+    rig.gateway.manners.refusals.clear()
     rig.until(lambda: not rig.report["problems"])
     rig.assert_right()
 
@@ -111,19 +111,19 @@ def test_late_answers_do_not_hide_the_contracts_of_an_underlying(rig, late):
 @pytest.mark.parametrize("reply", [(), ("9", "not now")], ids=["unanswered", "refused"])
 def test_levels_that_cannot_be_stopped_cost_only_their_own_book(rig, reply):
     rig = rig(book="levels", timeout=0.2, first_levels_are_whole=True, symbols=[ES, "NQH7@CME"]).live()
-    rig.gateway.quirks.refusals[100] = reply
+    rig.gateway.manners.refusals[100] = reply
     rig.push(DAMAGE)
     rig.until(lambda: len(subscriptions(rig)) == 3)
     rig.push(DELTA)
     assert (rig.book()["state"] != "live", rig.book("NQH7@CME")["state"]) == (True, "live")
-    rig.gateway.quirks.refusals.clear()
+    rig.gateway.manners.refusals.clear()
     rig.until(lambda: rig.book()["state"] == "live")
     assert (rig.report["connections"], rig.report["snapshots"]) == (1, 3)
 
 
 def test_a_refusal_to_end_what_the_server_has_ended_is_harmless(rig):
     rig = rig(book="levels").live()
-    rig.gateway.quirks.refusals[100] = NO_DATA
+    rig.gateway.manners.refusals[100] = NO_DATA
     rig.push(Levels(**CONTRACT, update_type=Levels.NO_BOOK))
     rig.until(lambda: len(subscriptions(rig)) == 2)
     assert rig.report["connections"] == 1
@@ -172,7 +172,7 @@ def test_refused_bars_are_not_reported_once_the_contract_is_dropped(rig):
 
 
 def test_bars_that_are_refused_after_the_contract_is_dropped_are_not_reported(rig):
-    rig = rig(bars=["5m"], quirks={"refusals": {200: ()}}).live()
+    rig = rig(bars=["5m"], manners={"refusals": {200: ()}}).live()
     (request,) = rig.until(lambda: rig.requests(pb.RequestTimeBarUpdate))
     (history,) = (peer for peer in rig.gateway.peers if not isinstance(peer.plant, TickerPlant))
     rig.ticker.set_symbols([])

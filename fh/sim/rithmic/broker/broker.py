@@ -18,7 +18,7 @@ CONFORMANCE_SECONDS = 0.5
 
 
 @dataclass
-class Manners:
+class BrokerManners:
     """The ways in which real brokers may differ."""
 
     marks_replays: bool = True  # with is_snapshot
@@ -42,7 +42,7 @@ class User:
 class Broker:
     def __init__(self, rng: random.Random, user: User, on_push: Callable[[Message], None]) -> None:
         self.accounts: dict[str, SimAccount] = {}
-        self.manners = Manners()
+        self.manners = BrokerManners()
         self.user = user
         self.activity = 0.02  # how often a step of the market moves an account to take, or to change a bracket
         self.fills_to_lose = 0  # they happen, and are not pushed
