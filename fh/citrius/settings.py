@@ -13,12 +13,12 @@ from fh.config.settings import (
     Capacities,
     Count,
     FeedSettings,
-    Invalid,
     Seconds,
     Secret,
     Settings,
     in_seconds,
 )
+from fh.config.table import Invalid
 from fh.layout import MAX_CHANNELS
 
 CREDENTIAL_BYTES = 128
