@@ -12,7 +12,7 @@ from fh.native_records cimport Counters
 ctypedef struct Stream:
     Ciphers ciphers
     uint64_t last  # every message up to this one was delivered or given up
-    uint64_t last_print  # the fingerprint of that message, or 0 if it was given up
+    uint64_t last_fingerprint  # the fingerprint of that message, or 0 if it was given up
     int64_t sent  # the vendor's time on the last block
     uint32_t source
     bint ahead  # some of its books have a snapshot newer than `last`

@@ -37,9 +37,9 @@ cdef class Arbiter:
     cdef int64_t advanced_sent  # by the vendor's clock, nothing that we lack was sent before this
     cdef int64_t latest_delay
     cdef int64_t opened_at
-    cdef int64_t gap_at  # when we last gave up waiting
+    cdef uint64_t gap_end  # the first number after the last gap, or where we joined
     cdef int64_t gap_sent  # the vendor's time on the latest block that was waiting then
-    cdef Buffered believed  # the last unproven jump, while its `jumped` is set
+    cdef Buffered believed  # the last unproven block or marker; `jumped` is cleared once its line has been heard
 
     cdef void receive(self, uint8_t line, Datagram* datagrams, int64_t count) noexcept nogil
     cdef void tick(self, int64_t now) noexcept nogil
@@ -48,9 +48,9 @@ cdef class Arbiter:
     cdef void _receive(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil
     cdef bint _is_refuted(self, Buffered* held) noexcept nogil
     cdef void _question_jumps(self, uint8_t line, uint64_t seq, int64_t count, int64_t ts) noexcept nogil
-    cdef void _note_gap(self, int64_t now) noexcept nogil
+    cdef void _note_gap(self) noexcept nogil
     cdef bint _is_unproven(self, Buffered* held) noexcept nogil
-    cdef void _believe(self, Buffered* held, int64_t now) noexcept nogil
+    cdef void _take_unproven(self, Buffered* held, int64_t now) noexcept nogil
     cdef void _go_back_if_misled(self, uint8_t line, uint64_t seq, int64_t ts) noexcept nogil
     cdef bint _is_contested(self, Buffered* held) noexcept nogil
     cdef bint _is_valid(self, uint8_t line, Bytes block, int64_t size, int64_t ts) noexcept nogil

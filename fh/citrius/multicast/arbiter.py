@@ -3,12 +3,15 @@
 The first copy of a message wins, and is delivered at once if it is the next. Blocks that come early wait in the reorder
 buffer until either line brings the missing ones. If time or room runs out first, a gap is declared.
 
-A damaged header must not cost what the other line can supply. So a far jump is believed only when a second datagram
-agrees; while one stands alone and unrefuted, the channel is not `flowing`. A near jump is refuted if the same message
-comes under another number, or if the stream was still short of it at a later time.
+A block whose number does not follow on from its own line has jumped: the line lost something, or the number is damaged.
+A damaged one must not cost what the other line can supply, nor leave a live book wrong. So such a block may be:
 
-At a gap there may be nothing to check a jump against. Its messages are then published, but never replayed on a
-snapshot, and if its line goes on as if it had not jumped, we go back to where that line is.
+    refuted    another block contradicts it, or the stream was still short of it later. It is dropped.
+    contested  it may be an old block under a new number. It waits, and if that lasts the channel is not `flowing`.
+    unproven   it follows a gap, and nothing bears it out. It is published, but a snapshot has to cover it, and if its
+               line then goes on as if it had not jumped, we go back there.
+
+A far jump is believed only when a second datagram agrees.
 """
 
 from cython import NULL, address, bint, declare, pointer
@@ -45,7 +48,7 @@ class Arbiter:
         self.timeout = round(settings.gap_timeout * 1e9)
         self.minds_silence = self.takes_runs = True
         self.heartbeat_is_last = settings.wire.heartbeat_number == "last"
-        self.advanced_at = self.advanced_sent = self.gap_at = self.opened_at = self.last_number_signs = 0
+        self.advanced_at = self.advanced_sent = self.gap_sent = self.opened_at = self.last_number_signs = 0
         self.joined = self.believed.jumped = False
 
     def receive(self, line: uint8_t, datagrams: pointer[Datagram], count: int64_t) -> None:
@@ -93,7 +96,7 @@ class Arbiter:
         if self.stream.delivered and self._offset(seq + count) <= 0:
             if not (is_original and self.source.has_rewound(block, size)):
                 if is_original:
-                    self.lines.saw(line, seq, count, 0, ts)
+                    self.lines.saw(line, block, seq, count, 0, ts)
                 counters.duplicates += 1
                 return
             self._adopt(block, ts)
@@ -138,7 +141,7 @@ class Arbiter:
         """Stop waiting for the first missing messages."""
         first = self.buffer.blocks
         if not self.joined:
-            self._note_gap(now)
+            self._note_gap()
             self._join(first.seq, now)
         elif self._is_contested(first) and not (self._is_refuted(first) or self.buffer.stands_alone(first)):
             first.vouched = True  # its own line has had the time to refute it, and the stream has got further
@@ -148,7 +151,7 @@ class Arbiter:
             self.opened_at = first.arrived
             return
         else:
-            self._note_gap(now)
+            self._note_gap()
             self.counters.gaps += 1
             self.counters.messages_lost += self._offset(first.seq)
             self.router.skip(self.channel, first.seq, now)
@@ -178,7 +181,7 @@ class Arbiter:
     def _note_sighting(self, line: uint8_t, block: Bytes, ts: int64_t) -> None:
         has_pair: bint = self.line_counters[1].address[0]
         first: uint64_t = fingerprint(block + wire.BLOCK_HEADER) if has_pair else 0
-        self.lines.saw(line, big64(block + wire.AT_SEQ), block[wire.AT_COUNT], first, ts)
+        self.lines.saw(line, block, big64(block + wire.AT_SEQ), block[wire.AT_COUNT], first, ts)
 
     # Runs: blocks that do nothing but carry a settled stream on, as nearly all do
 
@@ -222,7 +225,8 @@ class Arbiter:
         """Begin again, with this block's source."""
         is_first: bint = self.source.id < 0
         self.source.follow(block)
-        self.advanced_sent = self.gap_at = 0
+        self.lines.start_at(0)
+        self.advanced_sent = self.gap_sent = 0
         self.joined = self.believed.jumped = self.stream.flowing = self.counters.flowing = False
         self.stream.doubt = self.counters.reason = r.REASON_STARTING if is_first else r.REASON_NEW_SOURCE
         self.buffer.drop(self.buffer.count)
@@ -233,7 +237,8 @@ class Arbiter:
         seq: uint64_t = big64(block + wire.AT_SEQ) + self.heartbeat_is_last
         if block[wire.AT_TRANSMISSION] == wire.RETRANSMISSION:
             return
-        self._question_jumps(line, seq, 0, ts)
+        if self.heartbeat_is_last or seq + 1 != self.lines.expected[line]:  # else it may just hold the last number
+            self._question_jumps(line, seq, 0, ts)
         if self.joined and self._offset(seq) < self.heartbeat_is_last - 1:
             if not (big64(block + wire.AT_SEQ) and self.source.has_rewound(block, size)):  # 0 may mean no number at all
                 return
@@ -250,7 +255,7 @@ class Arbiter:
         else:
             self._wait(line, seq, block, 0, ts)
         if self.joined:
-            self.lines.saw(line, seq, 0, 0, ts)
+            self.lines.saw(line, block, seq, 0, 0, ts)
 
     def _join(self, seq: uint64_t, ts: int64_t) -> None:
         if not self.joined or self._offset(seq):
@@ -307,13 +312,13 @@ class Arbiter:
         count: int64_t = 0
         while count < self.buffer.count and self._offset(self.buffer.blocks[count].seq) <= 0:
             held = self.buffer.blocks + count
-            self.buffer.compare_overlap(held, self.stream.last, self.stream.last_print)
+            self.buffer.compare_overlap(held, self.stream.last, self.stream.last_fingerprint)
             if self._is_contested(held):
                 break
             if self.buffer.is_discredited(held):
                 self.lines.retract(held)
             elif self._is_unproven(held):
-                self._believe(held, now)
+                self._take_unproven(held, now)
             elif held.size:
                 self._deliver(held.line, self.buffer.bytes_of(held), held.arrived)
             count += 1
@@ -336,17 +341,18 @@ class Arbiter:
             self.lines.retract(held)
             self.buffer.remove(held - self.buffer.blocks)
 
-    def _note_gap(self, now: int64_t) -> None:
-        self.gap_at, self.gap_sent = now, 0
+    def _note_gap(self) -> None:
+        self.gap_end, self.gap_sent = self.buffer.blocks[0].seq, 0
         for index in range(self.buffer.count):
             self.gap_sent = max(self.gap_sent, self.buffer.blocks[index].sent)
 
     def _is_unproven(self, held: pointer[Buffered]) -> bint:
         """Whether its true place may be in the last gap, for all that we have seen."""
-        return held.sent <= self.gap_sent and held.arrived - self.gap_at < SECOND and not self.buffer.is_borne_out(held)
+        may_be_in_gap: bint = held.sent <= self.gap_sent and past(held.own_seq, self.gap_end) < 0
+        return may_be_in_gap and not self.buffer.is_borne_out(held)
 
-    def _believe(self, held: pointer[Buffered], now: int64_t) -> None:
-        """Take an unproven number for our place in the stream."""
+    def _take_unproven(self, held: pointer[Buffered], now: int64_t) -> None:
+        """Its number becomes our place in the stream."""
         if self._offset(held.seq + held.count) > 0:
             self.router.distrust(self.channel, held.seq + held.count - 1, now)
         self.stream.out_of_turn = held.passed or held.sent < self.stream.sent

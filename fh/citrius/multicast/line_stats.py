@@ -4,11 +4,11 @@ from cython import bint, cast, pointer, sizeof
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.citrius.multicast.line_stats import ABSENT_NS, BELIEVABLE_JUMP, LATEST, SIGHTINGS, Sighting
 from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered
-from cython.cimports.fh.citrius.wire.layout import TOO_SHORT, past
+from cython.cimports.fh.citrius.wire.layout import AT_SENT, TOO_SHORT, past
 from cython.cimports.fh.native_records import Lag, LineCounters
 from cython.cimports.libc.stdint import INT32_MAX, int64_t, uint8_t, uint64_t
 from cython.cimports.libc.string import memset
-from cython.cimports.ringbuf.native import address_of
+from cython.cimports.ringbuf.native import Bytes, address_of, big64
 
 from fh.book.memory import allocate
 
@@ -21,7 +21,7 @@ class LineStats:
         self.memory = allocate(SIGHTINGS * sizeof(Sighting) + 2 * sizeof(uint64_t))
         self.sightings = cast(pointer[Sighting], address_of(self.memory))
         self.expected = cast(pointer[uint64_t], self.sightings + SIGHTINGS)
-        self.jumps = [0, 0]
+        self.jumps, self.jumps_sent = [0, 0], [0, 0]
 
     def start_at(self, seq: uint64_t) -> None:
         self.expected[0] = self.expected[1] = seq
@@ -36,17 +36,21 @@ class LineStats:
         own.ts_missed = 0
         other.ts_missed = other.ts_missed or first_ts
 
-    def saw(self, line: uint8_t, seq: uint64_t, count: int64_t, first: uint64_t, ts: int64_t) -> None:
+    def saw(self, line: uint8_t, block: Bytes, seq: uint64_t, count: int64_t, first: uint64_t, ts: int64_t) -> None:
         """An original block, or with no `count` a heartbeat."""
         jump = past(seq, self.expected[line])
         if jump < 0:
             self.counters[line].late += count != 0
-            if jump == -self.jumps[line]:  # it goes on as if its last had not jumped
+            # A heartbeat that is one short may hold the last number, and a block that was sent no later is just late.
+            is_newer: bint = cast(int64_t, big64(block + AT_SENT)) > self.jumps_sent[line] and (count > 0 or jump < -1)
+            if is_newer and jump == -self.jumps[line]:  # the line goes on as if its last had not jumped
                 self._take_back(line)
                 self.expected[line] += count
         elif jump < BELIEVABLE_JUMP:
             self.counters[line].lost += jump
             self.jumps[line] = jump
+            if jump:
+                self.jumps_sent[line] = big64(block + AT_SENT)
             self.expected[line] = seq + count
         elif -BELIEVABLE_JUMP < past(seq, self.expected[1 - line]) < BELIEVABLE_JUMP:
             self.expected[line], self.jumps[line] = seq + count, 0  # back from a long absence

@@ -12,11 +12,11 @@ ctypedef struct Buffered:
     uint8_t count
     uint8_t seen_twice
     uint8_t jumped  # it did not follow on from its own line's last block, so its number may be damaged
-    uint8_t vouched  # the message that it would otherwise be a copy of has been seen, and is another
+    uint8_t vouched  # it is no copy of message `own_seq`: that has been seen, or its line has had time to say so
     uint8_t passed  # its line has carried on as if it had not jumped
     uint8_t inherited  # it counts as a jump because the block before it is misnumbered
     uint8_t misnumbered  # one of its messages has come under another number, or another under its number
-    uint8_t unseen  # that message went by before it came, and could not be compared
+    uint8_t unseen  # message `own_seq` went by before it came, and could not be compared
     uint64_t own_seq  # the number that would have followed on
     uint64_t own_next  # where its line would go on, if that is its true number
     uint64_t first  # the fingerprint of its first message
@@ -32,6 +32,7 @@ cdef class ReorderBuffer:
     cdef uint64_t floor
     cdef int64_t count
     cdef int64_t most
+    cdef uint64_t last_jump  # no block after this number has jumped, so a search for those can stop there
 
     cdef bint has_room(self, int64_t size) noexcept nogil
     cdef bint add(self, Buffered* held, Bytes block) noexcept nogil

@@ -31,7 +31,7 @@ class ReorderBuffer:
         self.blocks = cast(pointer[Buffered], address_of(self.memory))
         self.store = cast(pointer[uint8_t], self.blocks + self.most)
         self.capacity = capacity
-        self.written = self.floor = self.count = 0
+        self.written = self.floor = self.count = self.last_jump = 0
 
     def has_room(self, size: int64_t) -> bint:
         if self.written + size - self.floor > self.capacity:
@@ -58,6 +58,8 @@ class ReorderBuffer:
         held.position = self.written
         self.blocks[index] = held[0]
         memcpy(self.store + self.written % self.capacity, block, held.size)
+        if self.count == 0 or (held.jumped and past(held.seq, self.last_jump) > 0):
+            self.last_jump = held.seq
         self.written += held.size
         self.count += 1
         return True
@@ -82,6 +84,8 @@ class ReorderBuffer:
         seq = big64(block + AT_SEQ)
         for index in range(self.count):
             held = self.blocks + index
+            if past(held.seq, self.last_jump) > 0:
+                break
             if not held.jumped or held.first <= TOO_SHORT:
                 continue
             message = block + BLOCK_HEADER
@@ -104,17 +108,25 @@ class ReorderBuffer:
         """Count a block as a jump if it follows on from a misnumbered one: the same damage may strike twice."""
         for index in range(self.count):
             before = self.blocks + index
+            if past(before.seq, self.last_jump) > 0:
+                break
             is_next: bint = before.line == held.line and before.seq + before.count == held.seq
             if is_next and before.misnumbered and not before.inherited and not held.jumped:
                 held.jumped = held.inherited = True
                 held.own_seq = before.own_seq + before.count
                 held.own_next = held.own_seq + held.count
+                self.last_jump = held.seq if past(held.seq, self.last_jump) > 0 else self.last_jump
         return held.inherited
 
     def pass_by(self, line: uint8_t, seq: uint64_t, count: int64_t) -> pointer[Buffered]:
-        """Mark the blocks whose line this one carries on as if they had not jumped. Returns one proved wrong."""
+        """A line has brought `count` messages at `seq`. Mark its blocks whose jumps that ignores, and follow it on.
+
+        Returns one that is thereby proved wrong, if any.
+        """
         for index in range(self.count):
             held = self.blocks + index
+            if past(held.seq, self.last_jump) > 0:
+                break
             if held.jumped and held.line == line and held.own_next == seq:
                 held.vouched, held.passed, held.own_next = False, True, seq + count
                 overlaps: bint = seq != held.seq and -held.count < past(held.seq, seq) < count

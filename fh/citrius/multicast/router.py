@@ -94,7 +94,7 @@ class Router:
                 self.publisher.flush()
             first += max(singles, 1)
             made = ends[first - 1]
-        stream.last_print = fingerprint(message)
+        stream.last_fingerprint = fingerprint(message)
 
     def deliver(self, channel: uint8_t, block: Bytes, skip: int64_t, ts: int64_t) -> None:
         """Publish any checked block, less its first `skip` messages."""
@@ -122,7 +122,7 @@ class Router:
         stream.delivered = True
         self.counters.messages += block[wire.AT_COUNT] - skip
         self.publisher.flush()
-        stream.last_print = fingerprint(last_message)
+        stream.last_fingerprint = fingerprint(last_message)
         if stream.ahead:
             stream.ahead = past(stream.ahead_until, stream.last) > 0
 
@@ -139,7 +139,7 @@ class Router:
         """The messages before `resume` will never come."""
         stream = self.begin(channel, ts)
         first: uint64_t = stream.last + 1
-        stream.last, stream.last_print = resume - 1, 0
+        stream.last, stream.last_fingerprint = resume - 1, 0
         self._gap(channel, r.GAP_ORIGIN_LINES, first, resume - first)
         self.publisher.flush()
 
@@ -151,7 +151,7 @@ class Router:
 
     def join(self, channel: uint8_t, first: uint64_t, ts: int64_t) -> None:
         stream = self.sync.streams + channel
-        stream.last, stream.last_print = first - 1, 0
+        stream.last, stream.last_fingerprint = first - 1, 0
         self.begin(channel, ts).ahead = False
         self.sync.lose_channel(channel, r.REASON_STARTING)
         self.publisher.flush()

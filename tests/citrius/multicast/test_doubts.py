@@ -282,3 +282,43 @@ def test_a_number_that_is_too_low_is_not_believed(too_low, has_pair):
             rig.block(B, seq, *map(trade, range(seq, seq + 4)))
     rig.wait()
     assert (traded(rig), rig.why()) == ((list(range(40, 48)), None) if has_pair else (list(range(44, 48)), "gap"))
+
+
+def test_a_heartbeat_that_holds_the_last_number_does_not_refute_the_block_after_one_lost_message():
+    rig = started()
+    rig.block(A, 4, trade(4), trade(5))
+    rig.heartbeat(A, seq=5)
+    rig.block(B, 3, trade(3))
+    rig.wait()
+    assert (traded(rig), rig.why(), rig.line(A)["lost"]) == ([3, 4, 5], None, 1)
+
+
+def test_one_loss_is_one_gap_though_heartbeats_hold_the_last_number():
+    rig = started()
+    for seq in range(4, 9):
+        rig.block(A, seq, trade(seq))
+        rig.wait(SECOND)
+        rig.heartbeat(A, seq=seq)
+    assert (traded(rig), rig.report["gaps"]) == ([4, 5, 6, 7, 8], 1)
+
+
+@pytest.mark.parametrize(("seqs", "lost"), [((5, 3, 4, 6), 2), ((4, 4, 3, 5, 6), 1)])
+def test_late_blocks_and_copies_of_one_moment_take_no_jump_back(seqs, lost):
+    rig = started()
+    sent = rig.now
+    for seq in seqs:
+        send_stamped(rig, A, seq, sent, seq)
+    rig.wait()
+    assert (traded(rig), rig.why(), rig.line(A)["lost"]) == ([3, 4, 5, 6], None, lost)
+
+
+def test_a_loss_that_the_other_line_covers_just_after_a_gap_costs_nothing_more():
+    rig = started()
+    sent = rig.now
+    for line in (A, B):
+        rig.datagram(line, m.pack_block(SOURCE, 4, sent, [m.CLEAR.pack(book_id=1)]))
+    rig.wait()
+    for line, seq in ((A, 6), (B, 5), (B, 6)):
+        send_stamped(rig, line, seq, sent, seq)
+    rig.wait()
+    assert (traded(rig), rig.why(), rig.report["gaps"]) == ([5, 6], None, 1)
