@@ -96,7 +96,7 @@ class Arbiter:
         if self.stream.delivered and self._offset(seq + count) <= 0:
             if not (is_original and self.source.has_rewound(block, size)):
                 if is_original:
-                    self.lines.saw(line, block, seq, count, 0, ts)
+                    self.lines.saw(line, seq, count, 0, ts)
                 counters.duplicates += 1
                 return
             self._adopt(block, ts)
@@ -181,7 +181,7 @@ class Arbiter:
     def _note_sighting(self, line: uint8_t, block: Bytes, ts: int64_t) -> None:
         has_pair: bint = self.line_counters[1].address[0]
         first: uint64_t = fingerprint(block + wire.BLOCK_HEADER) if has_pair else 0
-        self.lines.saw(line, block, big64(block + wire.AT_SEQ), block[wire.AT_COUNT], first, ts)
+        self.lines.saw(line, big64(block + wire.AT_SEQ), block[wire.AT_COUNT], first, ts)
 
     # Runs: blocks that do nothing but carry a settled stream on, as nearly all do
 
@@ -255,7 +255,7 @@ class Arbiter:
         else:
             self._wait(line, seq, block, 0, ts)
         if self.joined:
-            self.lines.saw(line, block, seq, 0, 0, ts)
+            self.lines.saw(line, seq, 0, 0, ts)
 
     def _join(self, seq: uint64_t, ts: int64_t) -> None:
         if not self.joined or self._offset(seq):
@@ -277,7 +277,7 @@ class Arbiter:
         held.sent, held.own_seq = big64(block + wire.AT_SENT), self.lines.expected[line]
         held.own_next = held.own_seq + held.count
         held.first = fingerprint(block + wire.BLOCK_HEADER) if size else 0
-        held.jumped = block[wire.AT_TRANSMISSION] != wire.RETRANSMISSION and seq != held.own_seq
+        held.jumped = block[wire.AT_TRANSMISSION] != wire.RETRANSMISSION and not self.lines.follows_on(line, seq)
         held.passed = held.inherited = held.seen_twice = held.vouched = held.unseen = held.misnumbered = False
         if not self.joined:
             self.lines.expected[line] = seq + held.count

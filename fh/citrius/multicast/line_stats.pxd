@@ -3,7 +3,6 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from fh.citrius.multicast.reorder_buffer cimport Buffered
 from fh.native_records cimport LineCounters
-from ringbuf.native cimport Bytes
 from ringbuf.ring cimport RingWriter
 
 ctypedef struct Sighting:
@@ -27,12 +26,11 @@ cdef class LineStats:
     cdef Sighting* sightings
     cdef uint64_t* expected
     cdef int64_t[2] jumps  # how far each line's latest block was past the one before
-    cdef int64_t[2] jumps_sent  # and the vendor's time on it
+    cdef uint64_t[2] left_at  # what was expected of each line when its jump was last taken back
 
     cdef void count(self, uint8_t line, int64_t datagrams, int64_t size, int64_t first_ts, int64_t last_ts) noexcept nogil
-    cdef inline void saw(
-        self, uint8_t line, Bytes block, uint64_t seq, int64_t count, uint64_t first, int64_t ts
-    ) noexcept nogil
+    cdef inline void saw(self, uint8_t line, uint64_t seq, int64_t count, uint64_t first, int64_t ts) noexcept nogil
+    cdef bint follows_on(self, uint8_t line, uint64_t seq) noexcept nogil
     cdef void retract(self, Buffered* held) noexcept nogil
     cdef void _take_back(self, uint8_t line) noexcept nogil
     cdef void compare(self, Buffered* held, uint64_t last) noexcept nogil

@@ -4,11 +4,11 @@ from cython import bint, cast, pointer, sizeof
 from cython.cimports.fh.book.publisher import Publisher
 from cython.cimports.fh.citrius.multicast.line_stats import ABSENT_NS, BELIEVABLE_JUMP, LATEST, SIGHTINGS, Sighting
 from cython.cimports.fh.citrius.multicast.reorder_buffer import Buffered
-from cython.cimports.fh.citrius.wire.layout import AT_SENT, TOO_SHORT, past
+from cython.cimports.fh.citrius.wire.layout import TOO_SHORT, past
 from cython.cimports.fh.native_records import Lag, LineCounters
 from cython.cimports.libc.stdint import INT32_MAX, int64_t, uint8_t, uint64_t
 from cython.cimports.libc.string import memset
-from cython.cimports.ringbuf.native import Bytes, address_of, big64
+from cython.cimports.ringbuf.native import address_of
 
 from fh.book.memory import allocate
 
@@ -21,10 +21,10 @@ class LineStats:
         self.memory = allocate(SIGHTINGS * sizeof(Sighting) + 2 * sizeof(uint64_t))
         self.sightings = cast(pointer[Sighting], address_of(self.memory))
         self.expected = cast(pointer[uint64_t], self.sightings + SIGHTINGS)
-        self.jumps, self.jumps_sent = [0, 0], [0, 0]
+        self.jumps, self.left_at = [0, 0], [0, 0]
 
     def start_at(self, seq: uint64_t) -> None:
-        self.expected[0] = self.expected[1] = seq
+        self.expected[0] = self.expected[1] = self.left_at[0] = self.left_at[1] = seq
         self.jumps[0] = self.jumps[1] = 0
         memset(self.sightings, 0, SIGHTINGS * sizeof(Sighting))  # an earlier source's numbers stood for other blocks
 
@@ -36,21 +36,19 @@ class LineStats:
         own.ts_missed = 0
         other.ts_missed = other.ts_missed or first_ts
 
-    def saw(self, line: uint8_t, block: Bytes, seq: uint64_t, count: int64_t, first: uint64_t, ts: int64_t) -> None:
+    def saw(self, line: uint8_t, seq: uint64_t, count: int64_t, first: uint64_t, ts: int64_t) -> None:
         """An original block, or with no `count` a heartbeat."""
         jump = past(seq, self.expected[line])
         if jump < 0:
             self.counters[line].late += count != 0
-            # A heartbeat that is one short may hold the last number, and a block that was sent no later is just late.
-            is_newer: bint = cast(int64_t, big64(block + AT_SENT)) > self.jumps_sent[line] and (count > 0 or jump < -1)
-            if is_newer and jump == -self.jumps[line]:  # the line goes on as if its last had not jumped
+            may_be_copy: bint = jump == -max(count, 1)  # of its last block, or a heartbeat that holds its last number
+            if jump == -self.jumps[line] and not may_be_copy:  # the line goes on as if its last had not jumped
+                self.left_at[line] = self.expected[line]
                 self._take_back(line)
                 self.expected[line] += count
         elif jump < BELIEVABLE_JUMP:
             self.counters[line].lost += jump
             self.jumps[line] = jump
-            if jump:
-                self.jumps_sent[line] = big64(block + AT_SENT)
             self.expected[line] = seq + count
         elif -BELIEVABLE_JUMP < past(seq, self.expected[1 - line]) < BELIEVABLE_JUMP:
             self.expected[line], self.jumps[line] = seq + count, 0  # back from a long absence
@@ -71,6 +69,10 @@ class LineStats:
             sample.b_after_a = min(lag, INT32_MAX) * (-1 if slower == self.counters else 1)
             sample.channel = self.channel
             self.lags.commit()
+
+    def follows_on(self, line: uint8_t, seq: uint64_t) -> bint:
+        """From the line's last block, or from one that only overtook others though its jump was taken back."""
+        return seq == self.expected[line] or (seq == self.left_at[line] and past(seq, self.expected[line]) > 0)
 
     def retract(self, held: pointer[Buffered]) -> None:
         """Its number was damaged, so its line has lost nothing and has not got that far."""

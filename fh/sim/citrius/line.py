@@ -8,6 +8,9 @@ from fh.config.settings import Address
 
 AT_SEQ = slice(7, 15)
 MISNUMBERINGS = (-30, -3, -2, -1, 1, 2, 3, 5, 8, 30, 1000, 4096)
+# Messages from a line's last fault to a damaged number. Nearer, the number could name the very messages that the fault
+# left missing, and no receiver could tell it from a late block.
+FAULTS_APART = 48
 
 
 class Line:
@@ -20,15 +23,19 @@ class Line:
         self._flying: list[tuple[float, int, bytes]] = []
         self._sent = 0
         self._clear_at = 0.0
+        self._last_fault = -FAULTS_APART  # its number
 
     def send(self, datagram: bytes, now: float) -> None:
-        chance = self._rng.random
+        chance, seq = self._rng.random, int.from_bytes(datagram[AT_SEQ])
         if now < self.dead_until or chance() < self.loss:
+            self._last_fault = seq
             return
         if chance() < self.damage:
             datagram = datagram[: self._rng.randrange(len(datagram))]
-        elif chance() < self.misnumbering:
-            seq = int.from_bytes(datagram[AT_SEQ]) + self._rng.choice(MISNUMBERINGS)
+            self._last_fault = seq
+        elif chance() < self.misnumbering and abs(seq - self._last_fault) > FAULTS_APART:
+            self._last_fault = seq
+            seq += self._rng.choice(MISNUMBERINGS)
             datagram = datagram[: AT_SEQ.start] + (seq % 2**64).to_bytes(8) + datagram[AT_SEQ.stop :]
         self._clear_at = max(self._clear_at, now + (self.delay if now < self.slow_until else 0))
         for _ in range(1 + (chance() < self.duplication)):

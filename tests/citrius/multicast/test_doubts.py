@@ -302,14 +302,20 @@ def test_one_loss_is_one_gap_though_heartbeats_hold_the_last_number():
     assert (traded(rig), rig.report["gaps"]) == ([4, 5, 6, 7, 8], 1)
 
 
-@pytest.mark.parametrize(("seqs", "lost"), [((5, 3, 4, 6), 2), ((4, 4, 3, 5, 6), 1)])
-def test_late_blocks_and_copies_of_one_moment_take_no_jump_back(seqs, lost):
+def test_a_block_that_overtook_others_of_its_moment_is_still_followed_on_from():
     rig = started()
     sent = rig.now
-    for seq in seqs:
+    for seq in (5, 3, 4, 6):
         send_stamped(rig, A, seq, sent, seq)
     rig.wait()
-    assert (traded(rig), rig.why(), rig.line(A)["lost"]) == ([3, 4, 5, 6], None, lost)
+    assert (traded(rig), rig.why()) == ([3, 4, 5, 6], None)
+
+
+def test_a_copy_of_the_block_after_a_loss_does_not_hide_that_loss():
+    rig = started()
+    for line, seq in ((B, 3), (A, 4), (A, 4)):
+        rig.block(line, seq, trade(seq))
+    assert (traded(rig), rig.line(A)["lost"]) == ([3, 4], 1)
 
 
 def test_a_loss_that_the_other_line_covers_just_after_a_gap_costs_nothing_more():

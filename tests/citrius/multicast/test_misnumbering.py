@@ -6,10 +6,8 @@ import numpy as np
 
 from fh import Kind, State
 from fh.citrius.wire import messages as m
-from fh.sim.citrius.line import MISNUMBERINGS
-from tests.support.citrius import MS, SOURCE, A, B, started
-
-APART = 40  # messages between the faults of one line: a number can be damaged into the very hole that another left
+from fh.sim.citrius.line import FAULTS_APART, MISNUMBERINGS
+from tests.support.citrius import MS, SOURCE, A, B, started, trade
 
 
 def quote(number):
@@ -38,7 +36,7 @@ def arrivals(rng, now, other_loss, lags):
             is_lost, error = line == B and rng.random() < other_loss, 0
             if line == A and seq > calm_until and rng.random() < 0.2:
                 is_lost, error = bool(other_loss) and rng.random() < 0.3, rng.choice(MISNUMBERINGS)
-                calm_until = seq + APART
+                calm_until = seq + FAULTS_APART
             if not is_lost:
                 messages, kind = (quotes, 0) if quotes else ([m.HEARTBEAT.pack()], m.Transmission.UNSEQUENCED)
                 yield sent + lags[line], line, m.pack_block(SOURCE, (seq + error) % 2**64, sent, messages, kind)
@@ -69,3 +67,25 @@ def run(seed):
 
 def test_a_live_book_misses_no_message_and_gets_none_out_of_turn():
     assert sum(run(seed) for seed in range(150)) > 3000
+
+
+def test_beside_a_sound_line_damaged_numbers_cost_nothing_even_in_a_flood():
+    """A flood has one vendor's time on many blocks, and each line is read far ahead of the other in turn."""
+    messages = [trade(number) for number in range(603)]
+    for seed in range(60):
+        rng, rig, queues, calm_until = random.Random(seed), started(event_ring=4096), {A: [], B: []}, 0
+        for line, queue in queues.items():
+            seq = 3
+            while block := messages[seq : seq + rng.randint(1, 12)]:
+                error = rng.choice(MISNUMBERINGS) if line == A and seq > calm_until and rng.random() < 0.3 else 0
+                calm_until = seq + FAULTS_APART if error else calm_until
+                queue.append((seq, m.pack_block(SOURCE, (seq + error) % 2**64, rig.now, block)))
+                seq += len(block)
+        while waiting := [line for line, queue in queues.items() if queue]:
+            line = min(waiting, key=lambda line: queues[line][0][0] + rng.randrange(150))
+            for _ in range(min(rng.randint(1, 32), len(queues[line]))):
+                rig.datagram(line, queues[line].pop(0)[1])
+        rig.wait()
+        rig.heartbeat(B, seq=603)
+        rig.wait()
+        assert (rig.polled(Kind.TRADE)["size"].tolist(), rig.why()) == (list(range(3, 603)), None), seed
