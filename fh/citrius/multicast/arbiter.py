@@ -366,7 +366,9 @@ class Arbiter:
         if not (held.jumped and held.line == line and held.own_next == seq and self.source.received_sent > held.sent):
             return
         held.jumped = False
-        if self._offset(held.seq + held.count) == 0 and self._offset(seq) < 0:
+        if self._offset(held.seq + held.count) < 0:  # the other line has taken us on from there
+            self.router.distrust(self.channel, self.stream.last, ts)
+        elif self._offset(seq) < 0:
             self.lines.retract(held)
             self._join(seq, ts)
 

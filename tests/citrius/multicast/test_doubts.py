@@ -328,3 +328,13 @@ def test_a_loss_that_the_other_line_covers_just_after_a_gap_costs_nothing_more()
         send_stamped(rig, line, seq, sent, seq)
     rig.wait()
     assert (traded(rig), rig.why(), rig.report["gaps"]) == ([5, 6], None, 1)
+
+
+def test_books_are_lost_when_a_number_proves_wrong_after_the_other_line_has_gone_on_from_it():
+    rig = started()
+    rig.block(A, 4, m.CLEAR.pack(book_id=1), add(4))
+    rig.wait()
+    rig.block(B, 5, add(5), add(6))
+    assert rig.why() is None
+    rig.block(A, 5, add(5), add(6))
+    assert rig.why() == "gap"
