@@ -54,7 +54,11 @@ class SymbolTable:
     def is_named(self, instrument: uint32_t, symbol: Bytes, length: int64_t) -> bint:
         """The length must be at most SYMBOL_BYTES."""
         held = cast(Bytes, self.row(instrument).symbol)
-        return memcmp(held, symbol, length) == 0 and (length == SYMBOL_BYTES or held[length] == 0)
+        if memcmp(held, symbol, length) != 0:
+            return False
+        # A damaged symbol may go on after a NUL, so all of the rest must be padding.
+        rest, padding = held + length, SYMBOL_BYTES - length
+        return padding == 0 or (rest[0] == 0 and memcmp(rest, rest + 1, padding - 1) == 0)
 
     def is_listed(self, symbol: Bytes, length: int64_t) -> bint:
         number = self.find(symbol, length)

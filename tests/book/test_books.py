@@ -157,6 +157,12 @@ def test_a_full_instrument_table_is_counted_and_old_symbols_keep_their_numbers()
     assert feed_report(feed)["instruments_full"] == 1
 
 
+def test_a_symbol_is_not_taken_for_a_damaged_one_that_goes_on_after_a_nul():
+    for tail in range(1, 40):  # some of these lie where a search for the sound one begins
+        publisher, _ = private_feed(instruments=2)
+        assert [publisher.symbols.add(symbol) for symbol in (b"A" + bytes(tail) + b"!", b"A")] == [0, 1]
+
+
 def test_volume_saturates_and_never_goes_below_zero():
     publisher, feed = live_feed()
     for _ in range(3):
