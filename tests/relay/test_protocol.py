@@ -1,6 +1,8 @@
 """The two state machines, joined in memory."""
 
+import gc
 import random
+import weakref
 from collections import Counter
 
 import msgspec
@@ -295,3 +297,18 @@ def test_a_malformed_batch_is_counted_and_the_books_are_fetched_again(rig, body)
     far.deliver(subject, beat + body)
     assert (why(feed, "A"), feed_report(feed)["malformed"]) == ("malformed", 1)
     assert Counter(rig.live(far).books()["state"]) == {State.LIVE: 2}
+
+
+def test_a_sender_that_has_just_served_a_snapshot_is_freed_with_no_help_from_the_collector():
+    """Or the relay would keep a removed feed's segment mapped, perhaps for hours."""
+    rig = Rig()
+    rig.origin()
+    rig.live(rig.far())
+    gc.disable()
+    try:
+        kept = weakref.ref(rig.relay.sender)
+        rig.relay.sender.close()
+        rig.relay.sender = None
+        assert kept() is None
+    finally:
+        gc.enable()

@@ -5,6 +5,7 @@ The streams come first. A step sends at most one piece of a snapshot, and a far 
 
 import itertools
 import logging
+import weakref
 from concurrent.futures import Executor
 
 import msgspec
@@ -198,7 +199,8 @@ class Sender:
             self._draft = None
             if made := draft.finish(next(self._slice_ids), self._room, self._thread, now):
                 self._slices.append(made)
-                made.pieces.add_done_callback(lambda _: setattr(self, "_is_due", True))
+                sender = weakref.ref(self)  # a cycle would keep a removed feed's segment mapped
+                made.pieces.add_done_callback(lambda _: (each := sender()) and setattr(each, "_is_due", True))
 
     def _tidy(self, now: float) -> None:
         self._tidy_at = now + TIDY_SECONDS
