@@ -7,6 +7,7 @@ import time
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pytest
 
@@ -19,6 +20,7 @@ from fh.tape.recording import opening, recorder, upkeep
 from fh.tape.recording.columns import to_records
 from fh.tape.recording.files import find_feeds, find_parts
 from fh.tape.recording.names import TIME_FORMAT, files_of, is_recording, own_stems, part_path
+from fh.tape.recording.recorders import Recorders
 from fh.tape.recording.survey import Survey
 from tests.support.books import Writer
 from tests.support.processes import wait_until
@@ -290,3 +292,14 @@ def test_files_are_synced_as_they_grow_and_as_they_end(desk, monkeypatch):
     desk.recorder.close()
     for path in [desk.folder / "feed", *(file for part in find_parts(desk.folder)[1:] for file in files_of(part.stem))]:
         assert synced[path.stat().st_ino] == path.stat().st_size
+
+
+def test_the_memory_that_a_burst_took_is_given_back():
+    recorders, process = Recorders({}, None, recorder.Recorder), psutil.Process()
+    burst = [pa.allocate_buffer(1 << 18) for _ in range(128)]
+    for buffer in burst:
+        np.frombuffer(buffer, np.uint8).fill(1)
+    before = process.memory_info().rss
+    del burst, buffer
+    recorders.step()
+    assert process.memory_info().rss < before - (16 << 20)

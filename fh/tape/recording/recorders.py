@@ -9,11 +9,13 @@ from fh.errors import Error
 from fh.process.gauge import Gauge
 from fh.reader.market import Market
 from fh.tape.recording.recorder import Recorder
+from fh.tape.recording.streams import pa
 
 log = logging.getLogger(__name__)
 
 LOOK_SECONDS = 0.02
 RETRY_SECONDS = 5.0
+RELEASE_SECONDS = 1.0
 
 
 class Recorders:
@@ -26,7 +28,7 @@ class Recorders:
         self._gauges: dict[str, Gauge] = {}
         self._failed_at: dict[str, float] = {}
         self._earlier = 0
-        self._looked_at = 0.0
+        self._looked_at = self._released_at = 0.0
         with ExitStack() as undo:
             undo.callback(self.close)
             for name in chosen or market:
@@ -50,6 +52,9 @@ class Recorders:
                 if name not in self._gauges:
                     self._gauges[name] = Gauge(self._market.name, name, "recorder")
                 self._gauges[name].set(as_of=recorder.as_of, laps=recorder.laps)
+        if now - self._released_at >= RELEASE_SECONDS:
+            self._released_at = now
+            pa.default_memory_pool().release_unused()  # or Arrow keeps all that the largest burst took
         return max((recorder.step() for recorder in self._recorders.values()), default=False)
 
     def close(self) -> None:
