@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 import fh
@@ -54,7 +55,8 @@ class ReceiverRig:
         self.sockets.open(settings, [channel])
         self._receiver, lines = Receiver(self.engine, [], spin=True), self.sockets.lines
         self._receiver.listen({number: line.socket for number, line in lines.items()}, with_xdp=bool(settings.xdp))
-        stack.enter_context(closing(Ports(settings.xdp, self._receiver))).follow(lines, set())
+        ports = Ports(settings.xdp, self._receiver, partial(self.engine.report, "xdp"))
+        stack.enter_context(closing(ports)).follow(lines, set())
         self._counts = self.engine.publisher.segment.region("lines")["datagrams"][:2]
 
     def read(self, datagrams: int) -> None:
