@@ -7,6 +7,7 @@ import itertools
 import logging
 import weakref
 from concurrent.futures import Executor
+from functools import partial
 
 import msgspec
 
@@ -199,8 +200,13 @@ class Sender:
             self._draft = None
             if made := draft.finish(next(self._slice_ids), self._room, self._thread, now):
                 self._slices.append(made)
-                sender = weakref.ref(self)  # a cycle would keep a removed feed's segment mapped
-                made.pieces.add_done_callback(lambda _: (each := sender()) and setattr(each, "_is_due", True))
+                # Weakly, since a cycle would keep a removed feed's segment mapped.
+                made.pieces.add_done_callback(partial(self._wake, weakref.ref(self)))
+
+    @staticmethod
+    def _wake(sender: "weakref.ref[Sender]", _pieces: object) -> None:
+        if (found := sender()) is not None:
+            found._is_due = True
 
     def _tidy(self, now: float) -> None:
         self._tidy_at = now + TIDY_SECONDS
