@@ -1,5 +1,7 @@
 """Reads a file's next batches on another core, while the last is being played."""
 
+import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +15,7 @@ Item = TypeVar("Item")
 def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
     """The same items, none of which may be None. Up to AHEAD are made before they are asked for."""
     pool = ThreadPoolExecutor(1, "fh-read-ahead")
+    owner = os.getpid(), threading.get_ident()
 
     def order() -> Callable[[], Item | None]:
         try:
@@ -26,4 +29,6 @@ def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
             coming.append(order())
             yield item
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # a forked copy of this process has no thread to wait for
+        # A read under way keeps its file open. But a forked copy has no thread to wait for, and the collector may
+        # run this on the pool's own thread.
+        pool.shutdown(wait=owner == (os.getpid(), threading.get_ident()), cancel_futures=True)
